@@ -1,0 +1,1 @@
+//! slacache: an MPI-IO driver for ROMIO.
