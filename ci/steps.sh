@@ -36,3 +36,9 @@ step() {
     fi
     printf ' %d s\n' $((SECONDS - start)) >&2
 }
+
+# The installation's absolute path. make leaves a leading ~ for us to expand.
+prefix() {
+    local given=${PREFIX:-$root/target/install}
+    realpath -m -- "${given/#\~\//$HOME/}"
+}

@@ -1,1 +1,31 @@
-//! slacache: an MPI-IO driver for ROMIO.
+//! slacache: an MPI-IO driver for MPICH's ROMIO.
+//!
+//! A request flows one way, and a module uses only those after it:
+//!
+//! ```text
+//! adio → file → pattern → cache → twophase → route → store → comm
+//! ```
+//!
+//! The remaining modules hold the vocabulary that all of them share. Only `adio` knows MPI or
+//! ROMIO, so everything else runs under `cargo test` with threads as ranks.
+
+#[cfg(feature = "romio")]
+mod adio;
+pub mod cache;
+pub mod comm;
+pub mod file;
+pub mod pattern;
+pub mod route;
+pub mod store;
+pub mod twophase;
+
+pub mod clock;
+pub mod error;
+pub mod extent;
+mod helper;
+pub mod logging;
+pub mod request;
+pub mod settings;
+pub mod span;
+pub mod stats;
+pub mod text;

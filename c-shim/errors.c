@@ -1,0 +1,27 @@
+/* MPI error codes. */
+#include "adio.h"
+#include "shim.h"
+
+int shim_error(enum shim_error_class error_class, const char *message)
+{
+    static const int classes[] = {
+        [SHIM_ERR_ACCESS] = MPI_ERR_ACCESS,
+        [SHIM_ERR_BAD_FILE] = MPI_ERR_BAD_FILE,
+        [SHIM_ERR_FILE_EXISTS] = MPI_ERR_FILE_EXISTS,
+        [SHIM_ERR_INFO_VALUE] = MPI_ERR_INFO_VALUE,
+        [SHIM_ERR_INTERN] = MPI_ERR_INTERN,
+        [SHIM_ERR_IO] = MPI_ERR_IO,
+        [SHIM_ERR_NO_SPACE] = MPI_ERR_NO_SPACE,
+        [SHIM_ERR_NO_SUCH_FILE] = MPI_ERR_NO_SUCH_FILE,
+        [SHIM_ERR_NOT_SAME] = MPI_ERR_NOT_SAME,
+        [SHIM_ERR_QUOTA] = MPI_ERR_QUOTA,
+        [SHIM_ERR_READ_ONLY] = MPI_ERR_READ_ONLY,
+    };
+    return MPIO_Err_create_code(MPI_SUCCESS, MPIR_ERR_RECOVERABLE, "slacache", 0,
+                                classes[error_class], "**io", "%s", message);
+}
+
+void shim_abort(void)
+{
+    PMPI_Abort(MPI_COMM_WORLD, 1);
+}

@@ -1,0 +1,64 @@
+//! The C boundary: the functions that `c-shim/operations.c` calls.
+//!
+//! All of them take ROMIO's file as ROMIO passes it: valid, and used by one thread at a time.
+
+mod comm;
+mod control;
+mod datatype;
+mod error;
+mod hints;
+mod open;
+mod transfer;
+
+#[allow(non_camel_case_types, dead_code, reason = "generated from the C header")]
+mod shim {
+    include!(concat!(env!("OUT_DIR"), "/shim.rs"));
+}
+
+use std::ffi::OsString;
+
+use crate::file::File;
+use shim::shim_file;
+
+/// What the driver keeps in ROMIO's file.
+#[derive(Default)]
+struct State {
+    /// ROMIO passes the hints before it opens the file.
+    hints: Vec<(String, OsString)>,
+    file: Option<File>,
+    /// Where the last call left the individual pointer: in the file, and in the view's data.
+    pointer: Option<(i64, u64)>,
+}
+
+impl State {
+    /// # Safety
+    /// `file` is ROMIO's, and its state is not borrowed already.
+    unsafe fn of<'a>(file: shim_file) -> &'a mut State {
+        // SAFETY: the slot starts as null, and holds nothing but a `State` from here.
+        unsafe {
+            let slot = shim::shim_state(file);
+            if (*slot).is_null() {
+                *slot = Box::into_raw(Box::<State>::default()).cast();
+            }
+            &mut *(*slot).cast()
+        }
+    }
+
+    /// # Safety
+    /// As for `of`.
+    unsafe fn take(file: shim_file) -> Box<State> {
+        // SAFETY: `of` leaves a boxed `State` in the slot, and nothing else frees it.
+        unsafe {
+            State::of(file);
+            Box::from_raw(shim::shim_state(file).replace(std::ptr::null_mut()).cast())
+        }
+    }
+
+    /// # Safety
+    /// `file` is ROMIO's, and open.
+    unsafe fn file<'a>(file: shim_file) -> &'a File {
+        // SAFETY: only read, as ROMIO asks for the size without its lock.
+        let state = unsafe { &*(*shim::shim_state(file)).cast::<State>() };
+        state.file.as_ref().expect("ROMIO calls only on an open file")
+    }
+}

@@ -1,0 +1,135 @@
+//! One rank's hold on the blocks that it is about to copy.
+
+use super::Cache;
+use super::state::{Phase, Reference};
+use crate::clock::Moment;
+use crate::comm::FrameId;
+use crate::error::Result;
+use crate::extent::{BlockId, Extent};
+use crate::span::Piece;
+
+struct Held {
+    block: BlockId,
+    frame: FrameId,
+    /// Whether it was ready when leased.
+    hit: bool,
+    ready: bool,
+}
+
+pub struct Lease<'c> {
+    cache: &'c Cache,
+    /// In block order. A block that got no frame is missing, and is read around the cache.
+    held: Vec<Held>,
+    /// The number of processes that may be reading the storage at once.
+    readers: usize,
+}
+
+impl Cache {
+    /// Each mention of a block counts as a reference, if blocks are to be kept at all.
+    pub(super) fn lease(&self, blocks: &[BlockId], keep: bool, readers: usize) -> Lease<'_> {
+        let reference =
+            keep.then(|| Reference { now: Moment::now(), protected_since: self.protected_since() });
+        let mut held = Vec::with_capacity(blocks.len());
+        self.change(|state| {
+            for &block in blocks {
+                let Some(frame) = state.pin(block, reference) else { continue };
+                let hit = state.phase(frame) == Phase::Ready;
+                held.push(Held { block, frame, hit, ready: hit });
+            }
+        });
+        held.sort_by_key(|held| held.block);
+        Lease { cache: self, held, readers }
+    }
+
+    /// A failure is not reported here: each rank that needs the blocks meets it for itself.
+    fn load(&self, claimed: &[(BlockId, FrameId)], readers: usize) {
+        let frames = &self.pipeline.frames;
+        let piece = |&(block, frame): &(BlockId, FrameId)| Piece {
+            offset: frames.block().extent(block).offset,
+            span: frames.span(frame),
+        };
+        let loaded =
+            self.pipeline.read(&claimed.iter().map(piece).collect::<Vec<_>>(), readers).is_ok();
+        self.change(|state| state.finish(claimed, loaded));
+        self.signals.loaded.notify();
+    }
+
+    /// Joins the other ranks in loading what any of them wants of `window`.
+    pub(super) fn load_round(&self, window: Extent, readers: usize) {
+        /// On a fast home, the work is the copy, and short runs spread it over the ranks.
+        const SHARE: u64 = 512 << 10;
+        let (block, home) = (self.pipeline.budget.block, &self.pipeline.store.home);
+        let most = if home.meters.read.is_fast() { block.count(SHARE).max(1) } else { usize::MAX };
+        let (end, bridge) =
+            (BlockId(block.of(window.end() - 1).0 + 1), block.count(home.bridge()) as u64);
+        loop {
+            let run = self.state.lock().claim_run(end, most, bridge);
+            if run.is_empty() {
+                return;
+            }
+            self.load(&run, readers);
+        }
+    }
+}
+
+impl Lease<'_> {
+    /// Loads the blocks that nobody else is loading, and waits for the others.
+    pub fn complete(&mut self) {
+        let loaded = &self.cache.signals.loaded;
+        while self.held.iter().any(|held| !held.ready) {
+            let (ticket, mut claimed, mut waiting) = (loaded.ticket(), Vec::new(), false);
+            let mut state = self.cache.state.lock();
+            for held in self.held.iter_mut().filter(|held| !held.ready) {
+                held.ready = state.phase(held.frame) == Phase::Ready;
+                waiting |= state.phase(held.frame) == Phase::Loading;
+                claimed.extend(state.claim(held.frame).then_some((held.block, held.frame)));
+            }
+            drop(state);
+            if !claimed.is_empty() {
+                self.cache.load(&claimed, self.readers);
+            } else if waiting {
+                loaded.wait(ticket, None);
+            } else {
+                return;
+            }
+        }
+    }
+
+    /// Fills `pieces`, none of which crosses a block boundary.
+    pub fn copy(&self, pieces: &[Piece<'_>]) -> Result<()> {
+        let pipeline = &self.cache.pipeline;
+        let (block, stats) = (pipeline.budget.block, &pipeline.store.stats);
+        let (mut around, mut bytes, mut at) = (Vec::new(), [0, 0], 0);
+        for piece in pieces {
+            let id = block.of(piece.offset);
+            let is_at = |at: usize| self.held.get(at).is_some_and(|held| held.block == id);
+            if !is_at(at) {
+                at = if is_at(at + 1) {
+                    at + 1
+                } else {
+                    self.held.partition_point(|held| held.block < id)
+                };
+            }
+            let held = self.held.get(at).filter(|held| held.block == id && held.ready);
+            match held {
+                Some(held) => piece.span.copy_from(
+                    pipeline
+                        .frames
+                        .span(held.frame)
+                        .slice(block.within(piece.offset), piece.span.len()),
+                ),
+                None => around.push(*piece),
+            }
+            bytes[usize::from(held.is_some_and(|held| held.hit))] += piece.bytes();
+        }
+        stats.cache_miss_bytes.add(bytes[0]);
+        stats.cache_hit_bytes.add(bytes[1]);
+        if around.is_empty() { Ok(()) } else { pipeline.read(&around, self.readers) }
+    }
+}
+
+impl Drop for Lease<'_> {
+    fn drop(&mut self) {
+        self.cache.change(|state| state.unpin(self.held.iter().map(|held| held.frame)));
+    }
+}

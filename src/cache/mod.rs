@@ -1,0 +1,87 @@
+//! The read cache: one copy of a block for all of a node's ranks.
+//!
+//! It sits before aggregation. Each rank leases the blocks of its own request, so a block that
+//! three ranks want counts three times and a hole is never cached. Only what nobody had is then
+//! loaded, in long runs. Writes invalidate.
+
+mod lease;
+pub mod policy;
+mod read;
+mod state;
+
+pub use read::Sharing;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+
+use bytemuck::Zeroable;
+
+use crate::clock::Moment;
+use crate::comm::{Arena, Event, Locked, Shared};
+use crate::error::Result;
+use crate::extent::Extent;
+use crate::settings::Policy;
+use crate::twophase::Pipeline;
+use state::State;
+
+#[derive(Zeroable)]
+struct Signals {
+    loaded: Event,
+    /// Blocks that can be found, so that a write need not lock an empty cache.
+    blocks: AtomicUsize,
+    /// A [`Moment`], or zero while no loop is running.
+    protected_since: AtomicU64,
+}
+
+pub struct Cache {
+    pipeline: Arc<Pipeline>,
+    state: Locked<State>,
+    signals: Shared<Signals>,
+}
+
+impl Cache {
+    pub fn new(arena: &mut Arena, pipeline: Arc<Pipeline>, policy: Policy) -> Result<Cache> {
+        let state =
+            State::new(arena, pipeline.frames.clone(), policy, pipeline.budget.cache_frames())?;
+        Ok(Cache { pipeline, state: Locked::new(state, arena)?, signals: arena.shared()? })
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock();
+        let outcome = change(&mut state);
+        self.signals.blocks.store(state.blocks(), SeqCst);
+        outcome
+    }
+
+    fn is_empty(&self) -> bool {
+        self.signals.blocks.load(SeqCst) == 0
+    }
+
+    /// Forgets the blocks in `extents`. A write calls this after its bytes are stored, so a load
+    /// is either caught here or begins late enough to see them.
+    pub fn invalidate(&self, extents: impl IntoIterator<Item = Extent>) {
+        if !self.is_empty() {
+            self.change(|state| extents.into_iter().for_each(|extent| state.invalidate(extent)));
+        }
+    }
+
+    /// Frees frames for `blocks` to be staged, but keeps half of the cache.
+    pub fn make_room(&self, blocks: usize) {
+        let Pipeline { frames, budget, .. } = &*self.pipeline;
+        let short = (blocks + budget.reserve_frames() / 2).saturating_sub(frames.available());
+        if short > 0 && !self.is_empty() {
+            self.change(|state| state.shrink(short, budget.cache_frames() / 2));
+        }
+    }
+
+    /// Keeps every block used since `moment`, which is when a running loop was last here.
+    pub fn protect(&self, moment: Option<Moment>) {
+        self.signals.protected_since.store(moment.map_or(0, |moment| moment.0), SeqCst);
+    }
+
+    fn protected_since(&self) -> Moment {
+        Some(Moment(self.signals.protected_since.load(SeqCst)))
+            .filter(|moment| moment.0 != 0)
+            .unwrap_or(Moment::NEVER)
+    }
+}

@@ -1,0 +1,217 @@
+//! The cache's shared tables: which frame holds which block, and how far its loading has got.
+//!
+//! A frame is held by the policy, by pins, or by both, and is freed when neither holds it. So
+//! the policy never has to work around blocks that are in use.
+
+use std::sync::Arc;
+
+use bytemuck::{Pod, Zeroable};
+
+use super::policy::{Outcome, Replacement};
+use crate::clock::Moment;
+use crate::comm::{Arena, BlockIndex, FrameId, Frames, Table};
+use crate::error::Result;
+use crate::extent::{BlockId, Extent};
+use crate::settings::Policy;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    /// Has a frame, and waits for any rank to load it.
+    Wanted,
+    Loading,
+    Ready,
+    Failed,
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Slot {
+    pins: u32,
+    phase: u8,
+    /// Whether the index leads here. An invalidated block lives on for its pins alone.
+    listed: u8,
+    /// Whether the policy holds it.
+    kept: u8,
+    padding: u8,
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Header {
+    listed: usize,
+    /// How far the ranks have got in loading the present round.
+    cursor: BlockId,
+}
+
+/// When a reference is made, and which blocks it may not evict.
+#[derive(Clone, Copy)]
+pub struct Reference {
+    pub now: Moment,
+    pub protected_since: Moment,
+}
+
+pub struct State {
+    header: Table<Header>,
+    index: BlockIndex,
+    slots: Table<Slot>,
+    replacement: Replacement,
+    frames: Arc<Frames>,
+}
+
+impl State {
+    pub fn new(
+        arena: &mut Arena,
+        frames: Arc<Frames>,
+        policy: Policy,
+        capacity: usize,
+    ) -> Result<State> {
+        Ok(State {
+            header: arena.table(1)?,
+            index: BlockIndex::new(arena, frames.capacity())?,
+            slots: arena.table(frames.capacity())?,
+            replacement: Replacement::new(arena, policy, capacity)?,
+            frames,
+        })
+    }
+
+    pub fn blocks(&self) -> usize {
+        self.header[0].listed
+    }
+
+    pub fn phase(&self, frame: FrameId) -> Phase {
+        [Phase::Wanted, Phase::Loading, Phase::Ready, Phase::Failed]
+            [usize::from(self.slots[frame].phase)]
+    }
+
+    /// Pins `block`, giving it a frame if it has none. With no `reference`, the policy is not
+    /// told, and a new block lasts only as long as its pins. `None` if no frame is free.
+    pub fn pin(&mut self, block: BlockId, reference: Option<Reference>) -> Option<FrameId> {
+        let outcome =
+            reference.map(|at| self.replacement.reference(block, at.now, at.protected_since));
+        if let Some(Outcome::Admitted { evicted: Some(evicted) }) = outcome {
+            self.let_go(evicted);
+        }
+        let Some(frame) = self.index.get(block).or_else(|| self.list(block)) else {
+            self.replacement.remove(block);
+            return None;
+        };
+        self.slots[frame].pins += 1;
+        self.slots[frame].kept |= u8::from(matches!(outcome, Some(Outcome::Admitted { .. })));
+        Some(frame)
+    }
+
+    fn list(&mut self, block: BlockId) -> Option<FrameId> {
+        let frame = self.frames.take()?;
+        self.index.insert(block, frame);
+        self.slots[frame] = Slot { listed: 1, phase: Phase::Wanted as u8, ..Slot::zeroed() };
+        self.header[0].listed += 1;
+        Some(frame)
+    }
+
+    fn unlist(&mut self, frame: FrameId) {
+        if std::mem::take(&mut self.slots[frame].kept) != 0 {
+            self.replacement.remove(self.index.block(frame));
+        }
+        if std::mem::take(&mut self.slots[frame].listed) != 0 {
+            self.index.remove(frame);
+            self.header[0].listed -= 1;
+        }
+    }
+
+    /// Whether nothing holds `frame` any more. The caller then gives it back.
+    fn retire(&mut self, frame: FrameId) -> bool {
+        let unheld = self.slots[frame].pins == 0 && self.slots[frame].kept == 0;
+        if unheld {
+            self.unlist(frame);
+        }
+        unheld
+    }
+
+    /// The policy has evicted `block`.
+    fn let_go(&mut self, block: BlockId) {
+        let frame = self.index.get(block).expect("a kept block is listed");
+        self.slots[frame].kept = 0;
+        if self.retire(frame) {
+            self.frames.give_back(&[frame]);
+        }
+    }
+
+    pub fn unpin(&mut self, frames: impl Iterator<Item = FrameId>) {
+        let unpinned = |&frame: &FrameId| {
+            self.slots[frame].pins -= 1;
+            self.retire(frame)
+        };
+        let freed: Vec<FrameId> = frames.filter(unpinned).collect();
+        self.frames.give_back(&freed);
+    }
+
+    /// Makes loading a wanted frame the caller's job, and pins it until `finish`.
+    pub fn claim(&mut self, frame: FrameId) -> bool {
+        let wanted = self.phase(frame) == Phase::Wanted;
+        if wanted {
+            self.slots[frame].phase = Phase::Loading as u8;
+            self.slots[frame].pins += 1;
+        }
+        wanted
+    }
+
+    pub fn finish(&mut self, claimed: &[(BlockId, FrameId)], loaded: bool) {
+        for &(_, frame) in claimed {
+            self.slots[frame].phase = if loaded { Phase::Ready } else { Phase::Failed } as u8;
+            if !loaded {
+                self.unlist(frame);
+            }
+        }
+        self.unpin(claimed.iter().map(|&(_, frame)| frame));
+    }
+
+    pub fn start_round(&mut self, first: BlockId) {
+        self.header[0].cursor = first;
+    }
+
+    /// Claims the round's next run of up to `most` wanted blocks before `end`, whoever wants
+    /// them. A run goes on over gaps of up to `bridge` blocks.
+    pub fn claim_run(&mut self, end: BlockId, most: usize, bridge: u64) -> Vec<(BlockId, FrameId)> {
+        let mut run: Vec<(BlockId, FrameId)> = Vec::new();
+        let mut block = self.header[0].cursor;
+        while block < end
+            && run.len() < most
+            && run.last().is_none_or(|(last, _)| block.0 - last.0 <= bridge + 1)
+        {
+            run.extend(
+                self.index
+                    .get(block)
+                    .filter(|&frame| self.claim(frame))
+                    .map(|frame| (block, frame)),
+            );
+            block.0 += 1;
+        }
+        self.header[0].cursor = block;
+        run
+    }
+
+    pub fn invalidate(&mut self, extent: Extent) {
+        let block = self.frames.block();
+        let stale: Vec<FrameId> = if block.count(extent.len) <= self.frames.high_water() {
+            block.covering(extent).filter_map(|id| self.index.get(id)).collect()
+        } else {
+            let overlaps =
+                |frame| !block.extent(self.index.block(frame)).intersect(extent).is_empty();
+            (0..self.frames.high_water())
+                .filter(|&frame| self.slots[frame].listed != 0 && overlaps(frame))
+                .collect()
+        };
+        stale.iter().for_each(|&frame| self.unlist(frame));
+        let freed: Vec<FrameId> = stale.into_iter().filter(|&frame| self.retire(frame)).collect();
+        self.frames.give_back(&freed);
+    }
+
+    /// Evicts up to `blocks` blocks, but leaves `floor`.
+    pub fn shrink(&mut self, blocks: usize, floor: usize) {
+        for _ in 0..blocks.min(self.replacement.cached().saturating_sub(floor)) {
+            if let Some(block) = self.replacement.evict() {
+                self.let_go(block);
+            }
+        }
+    }
+}

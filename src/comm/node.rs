@@ -1,0 +1,145 @@
+//! The ranks that share memory with this one, and a fast collective among them.
+
+use std::os::unix::fs::MetadataExt;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
+
+use bytemuck::Zeroable;
+use hashbrown::HashMap;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{Arena, Comm, Event, Handle, Locked, Reduction, Shared, Table};
+use crate::error::Result;
+use crate::extent::Rank;
+
+/// What ranks must have in common to try sharing memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Host(pub u64);
+
+impl Host {
+    pub fn name() -> String {
+        rustix::system::uname().nodename().to_string_lossy().into_owned()
+    }
+
+    /// Containers with their own name or their own `/dev/shm` count as hosts of their own.
+    pub fn current() -> Host {
+        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        let memory = std::fs::metadata("/dev/shm").map_or(0, |metadata| metadata.dev());
+        Host(xxh3_64(format!("{} {boot} {memory}", Host::name()).as_bytes()))
+    }
+}
+
+#[derive(Zeroable)]
+struct Barrier {
+    arrived: AtomicUsize,
+    generation: AtomicUsize,
+    opened: Event,
+}
+
+pub struct Node {
+    /// This rank's place on its node. The first is the leader.
+    pub place: usize,
+    /// The number of ranks on this node.
+    pub size: usize,
+    /// This node's number. Nodes are in the order of their leaders.
+    pub number: usize,
+    /// The number of nodes in the job.
+    pub count: usize,
+    /// The nodes that hold an aggregator, in order.
+    pub aggregators: Vec<usize>,
+    barrier: Shared<Barrier>,
+    /// A value for each rank, twice over: a rank may start a gather while a slower one is still
+    /// reading the one before.
+    values: Locked<Table<[u64; 2]>>,
+}
+
+impl Node {
+    /// Groups the ranks by host, and gives each group an arena. Collective.
+    pub fn discover(comm: &dyn Comm, host: Host, aggregators: &[Rank]) -> Result<(Node, Arena)> {
+        // Every rank offers an arena, which saves a round of messages. Only leaders' are kept.
+        let own = Arena::create();
+        let handle = own.as_ref().map(Arena::handle).unwrap_or_default();
+        let [process, descriptor, inode] = bytemuck::cast(handle);
+        let offers = comm.all_gather(&[host.0, process, descriptor, inode]);
+        let offers: &[[u64; 4]] = bytemuck::cast_slice(&offers);
+
+        let mut first_on_host = HashMap::new();
+        let mut leaders: Vec<Rank> = (0..comm.size())
+            .map(|rank| *first_on_host.entry(offers[rank][0]).or_insert(rank))
+            .collect();
+        let leader = leaders[comm.rank()];
+        let offer: Handle =
+            bytemuck::pod_read_unaligned(bytemuck::cast_slice(&offers[leader][1..]));
+        let attached = (leader != comm.rank()).then(|| Arena::attach(offer)).transpose();
+        let mut trouble = [u64::from(attached.is_err() || own.is_err())];
+        comm.all_reduce(&mut trouble, Reduction::Max);
+
+        let mut arena = if trouble[0] == 0 {
+            attached?.map_or(own, Ok)?
+        } else {
+            if let Err(error) = attached {
+                tracing::info!("{error}; every rank now counts as a node of its own");
+            }
+            leaders = (0..comm.size()).collect();
+            comm.agree(own)?
+        };
+        let node = Node::new(&mut arena, comm.rank(), &leaders, aggregators);
+        Ok((comm.agree(node)?, arena))
+    }
+
+    fn new(arena: &mut Arena, rank: Rank, leaders: &[Rank], aggregators: &[Rank]) -> Result<Node> {
+        let distinct: Vec<Rank> =
+            (0..leaders.len()).filter(|&rank| leaders[rank] == rank).collect();
+        let node_of = |rank: Rank| distinct.partition_point(|&leader| leader < leaders[rank]);
+        let neighbours_before =
+            |end| leaders[..end].iter().filter(|&&l| l == leaders[rank]).count();
+        let mut aggregators: Vec<usize> = aggregators.iter().copied().map(node_of).collect();
+        aggregators.sort_unstable();
+        aggregators.dedup();
+        let size = neighbours_before(leaders.len());
+        Ok(Node {
+            place: neighbours_before(rank),
+            size,
+            number: node_of(rank),
+            count: distinct.len(),
+            aggregators,
+            barrier: arena.shared()?,
+            values: Locked::new(arena.table(2 * size)?, arena)?,
+        })
+    }
+
+    pub fn is_leader(&self) -> bool {
+        self.place == 0
+    }
+
+    /// Waits for the node's other ranks.
+    pub fn barrier(&self, comm: &dyn Comm) {
+        let Barrier { arrived, generation, opened } = &*self.barrier;
+        let current = generation.load(SeqCst);
+        if arrived.fetch_add(1, SeqCst) + 1 == self.size {
+            arrived.store(0, SeqCst);
+            generation.fetch_add(1, SeqCst);
+            opened.notify();
+            return;
+        }
+        for attempt in 0u64.. {
+            let ticket = opened.ticket();
+            if generation.load(SeqCst) != current {
+                break;
+            }
+            if attempt > 0 {
+                // A late rank may be stuck receiving a message that only this one can push.
+                comm.progress();
+            }
+            opened.wait(ticket, Some(Duration::from_millis(if attempt == 0 { 10 } else { 2 })));
+        }
+    }
+
+    /// Every local rank's `mine`, by place. It is also a barrier.
+    pub fn gather(&self, comm: &dyn Comm, mine: [u64; 2]) -> Vec<[u64; 2]> {
+        let half = self.barrier.generation.load(SeqCst) % 2 * self.size;
+        self.values.lock()[half + self.place] = mine;
+        self.barrier(comm);
+        self.values.lock()[half..half + self.size].to_vec()
+    }
+}

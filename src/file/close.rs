@@ -1,0 +1,78 @@
+//! The end of a file's use: close, its report, and delete.
+
+use std::io::Write;
+use std::path::Path;
+
+use super::File;
+use crate::clock::Moment;
+use crate::comm::Reduction;
+use crate::error::{Context, Result};
+use crate::settings::Sources;
+use crate::stats::Summary;
+use crate::store::flash::recovery;
+
+impl File {
+    /// Collective, and the caller has made sure that no rank is still reading or writing.
+    pub fn close(mut self) -> Result<()> {
+        let start = Moment::now();
+        let moved = self.worker.take().map_or(Ok(()), |worker| worker.stop().close());
+        let outcome = moved.and(self.pipeline.store.home.flush());
+        // The other ranks sleep here, where MPI might spin and take the mover's cores.
+        self.team.node_barrier();
+        let outcome = self.comm().agree(outcome);
+        if let Some(destination) = &self.settings.stats {
+            self.stats().blocked_nanos.add(start.elapsed().as_nanos() as u64);
+            let summary = self.summary();
+            if self.comm().rank() == 0
+                && let Err(error) = report(&summary, destination)
+            {
+                tracing::warn!("{error}");
+            }
+        }
+        outcome
+    }
+
+    /// Collective.
+    fn summary(&self) -> Summary {
+        let totals = self.stats().totals(|values| self.comm().all_reduce(values, Reduction::Sum));
+        let mut blocked = [self.stats().blocked_nanos.get()];
+        self.comm().all_reduce(&mut blocked, Reduction::Max);
+        Summary::new(
+            &self.path,
+            self.comm().size(),
+            self.team.node.count,
+            totals,
+            blocked[0] as f64 / 1e9,
+        )
+    }
+}
+
+/// One write for the whole report, so that those of several jobs do not mix.
+fn report(summary: &Summary, destination: &Path) -> Result<()> {
+    if destination.as_os_str().eq_ignore_ascii_case("stderr") {
+        return std::io::stderr()
+            .write_all(summary.to_string().as_bytes())
+            .context("write to", destination);
+    }
+    let line = serde_json::to_string(summary).expect("plain data") + "\n";
+    std::fs::File::options()
+        .append(true)
+        .create(true)
+        .open(destination)
+        .and_then(|mut file| file.write_all(line.as_bytes()))
+        .context("append statistics to", destination)
+}
+
+/// Deletes a file, and whatever the SSD tier holds of it.
+pub fn delete(path: &Path, sources: &Sources) -> Result<()> {
+    let settings = sources.resolve().map(|(settings, _)| settings).unwrap_or_default();
+    crate::logging::apply(&settings.log);
+    let doomed = recovery::Doomed::note(path);
+    let outcome = std::fs::remove_file(path).context("delete", path);
+    if crate::error::optional(outcome.clone()).is_ok()
+        && let Err(error) = doomed.forget(&settings)
+    {
+        tracing::warn!("{error}");
+    }
+    outcome
+}

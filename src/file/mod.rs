@@ -1,0 +1,195 @@
+//! One open file: joins the stages, and owns size, sync and close.
+
+mod at_exit;
+mod close;
+mod open;
+mod read;
+mod write;
+
+pub use close::delete;
+pub use open::{Aggregation, Hints, Mode, Options};
+pub use read::AtEnd;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+use crate::cache::Cache;
+use crate::clock::Moment;
+use crate::comm::{Comm, Shared};
+use crate::error::{Error, Kind, Result};
+use crate::extent::{Extent, Operation};
+use crate::pattern::{Record, Tap};
+use crate::request::Request;
+use crate::settings::Settings;
+use crate::stats::Stats;
+use crate::store::flash::recovery::{self, Standing};
+use crate::twophase::{Mover, Order, Pipeline, Team, Worker};
+
+/// A read of this size lasts long enough for the helper's findings to reach the rest of it.
+const URGENT_READ: u64 = 32 << 10;
+
+pub struct File {
+    settings: Settings,
+    hints: Hints,
+    /// Absolute, as the program may change its directory.
+    path: PathBuf,
+    team: Team,
+    tap: Tap,
+    cache: Arc<Cache>,
+    pipeline: Arc<Pipeline>,
+    /// Only in a node's leader.
+    worker: Option<Worker>,
+    /// A claim on the file's entry in the SSD tier that is held for its own sake.
+    _standing: Standing,
+    atomic: AtomicBool,
+    /// The file is at least this large. Reads below it need not ask.
+    known_size: Shared<AtomicU64>,
+}
+
+impl File {
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn comm(&self) -> &(dyn Comm + 'static) {
+        &*self.team.comm
+    }
+
+    fn stats(&self) -> &Stats {
+        &self.pipeline.store.stats
+    }
+
+    /// Runs one of the program's calls, counting the time that it is kept waiting.
+    fn timed<T>(&self, call: impl FnOnce() -> T) -> T {
+        let start = self.settings.stats.is_some().then(Moment::now);
+        let outcome = call();
+        self.stats().blocked_nanos.add(start.map_or(0, |start| start.elapsed().as_nanos() as u64));
+        outcome
+    }
+
+    /// Checks a request and hands it to the helper. A bad request is emptied, so that its rank
+    /// can still take part in a collective call.
+    fn admit(&self, request: &mut Request<'_>, operation: Operation) -> Result<()> {
+        let (stats, home) = (self.stats(), &self.pipeline.store.home);
+        let reach = request.file.reach();
+        if reach.offset.max(reach.end()) > Extent::LIMIT - (1 << 40) {
+            request.truncate(0);
+            return Err(Error::about(
+                home.path(),
+                "the request lies outside the offsets that a file can have",
+            ));
+        }
+        let (allowed, bytes, kind) = match operation {
+            Operation::Read => (home.is_readable(), &stats.requested_read, Kind::Access),
+            Operation::Write => (home.is_writable(), &stats.requested_written, Kind::ReadOnly),
+        };
+        if !allowed {
+            request.truncate(0);
+            return Err(Error::new(
+                kind,
+                format!("{}: not opened for this kind of access", home.path().display()),
+            ));
+        }
+        stats.requests.add(1);
+        bytes.add(request.file.len());
+        if !request.file.is_empty() {
+            let urgent =
+                operation == Operation::Read && request.file.len() >= URGENT_READ && self.caches();
+            self.tap.record(
+                Record { operation, time: Moment::now(), file: request.file.clone() },
+                urgent,
+            );
+        }
+        Ok(())
+    }
+
+    fn is_atomic(&self) -> bool {
+        self.atomic.load(SeqCst)
+    }
+
+    /// Whether reads go through the cache. A node cannot see another's writes coming.
+    fn caches(&self) -> bool {
+        let written_elsewhere = self.team.spans_nodes() && self.pipeline.store.home.is_writable();
+        !(written_elsewhere
+            || self.is_atomic()
+            || self.settings.memory.0 == 0
+            || self.pipeline.store.home.meters.read.is_fast())
+    }
+
+    pub fn set_aggregation(&mut self, read: Aggregation, write: Aggregation) {
+        (self.hints.read, self.hints.write) = (read, write);
+    }
+
+    /// In atomic mode each request locks its range of the home file, and goes straight there.
+    pub fn set_atomic(&self, atomic: bool) -> Result<()> {
+        self.atomic.store(atomic, SeqCst);
+        self.timed(|| self.pipeline.order(Order::Settle))
+    }
+
+    /// Valid until the first call after the open.
+    pub fn size_at_open(&self) -> u64 {
+        self.known_size.load(SeqCst)
+    }
+
+    pub fn size(&self) -> Result<u64> {
+        let size = self.pipeline.size()?;
+        let known = self.known_size.fetch_max(size, SeqCst);
+        // Cached blocks hold zeros where the file has grown since.
+        self.cache.invalidate([Extent::between(known, size)]);
+        Ok(size)
+    }
+
+    /// Makes no use of what was known of the file's content and size.
+    fn forget(&self) {
+        self.known_size.store(0, SeqCst);
+        self.cache.invalidate([Extent::ALL]);
+    }
+
+    fn with_mover(&self, work: impl FnOnce(&mut Mover) -> Result<()>) -> Result<()> {
+        self.worker.as_ref().map_or(Ok(()), |worker| worker.with(work))
+    }
+
+    /// Collective.
+    pub fn resize(&self, size: u64) -> Result<()> {
+        self.timed(|| {
+            let settled =
+                if self.team.spans_nodes() { self.with_mover(Mover::settle) } else { Ok(()) };
+            self.comm().agree(settled)?;
+            let resized = if self.comm().rank() == 0 {
+                self.with_mover(|mover| mover.resize(size))
+            } else {
+                Ok(())
+            };
+            self.forget();
+            self.comm().agree(resized)
+        })
+    }
+
+    /// For rank 0, while the other ranks wait.
+    pub fn preallocate(&self, size: u64) -> Result<()> {
+        if !self.pipeline.store.home.is_writable() {
+            return Err(Error::about(
+                &self.path,
+                "cannot preallocate a file that was opened read-only",
+            ));
+        }
+        self.timed(|| self.with_mover(|mover| mover.preallocate(size)))
+    }
+
+    /// Makes every write of this node durable, and the writes of others visible. It waits for no
+    /// other rank, as programs that work with `ufs:` may count on that.
+    pub fn sync(&self) -> Result<()> {
+        self.timed(|| {
+            let store = &self.pipeline.store;
+            let caught_up = if store.flash.is_owned() {
+                Ok(())
+            } else {
+                recovery::catch_up(&recovery::canonical(&self.path))
+            };
+            let synced = self.pipeline.order(Order::Sync).and_then(|()| store.home.sync());
+            self.forget();
+            synced.and(caught_up)
+        })
+    }
+}

@@ -1,0 +1,224 @@
+//! The collective open. Whatever fails on one rank fails on all.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+use rustix::fs::OFlags;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{File, at_exit};
+use crate::cache::Cache;
+use crate::comm::{Arena, Comm, Host, Node, Reduction, Shared};
+use crate::error::{Error, Kind, Result};
+use crate::extent::Rank;
+use crate::logging;
+use crate::pattern::{Observer, Tap};
+use crate::settings::{Drain, Settings, Sources, Visibility};
+use crate::store::flash::Tier;
+use crate::store::flash::recovery::{self, Standing};
+use crate::store::{Access, Store};
+use crate::twophase::{Budget, Mover, Pipeline, Team, Worker};
+
+/// `romio_cb_read` and `romio_cb_write`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Aggregation {
+    /// If the ranks' requests interleave.
+    Automatic,
+    Always,
+    Never,
+}
+
+/// ROMIO's own hints.
+#[derive(Clone, Debug)]
+pub struct Hints {
+    pub collective_buffer: u64,
+    pub aggregators: Vec<Rank>,
+    pub read: Aggregation,
+    pub write: Aggregation,
+    /// `romio_no_indep_rw`: ranks that do not lead a node open the file only if they must.
+    pub deferred_open: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Mode {
+    pub read: bool,
+    pub write: bool,
+    pub create: bool,
+    pub exclusive: bool,
+}
+
+pub struct Options {
+    pub path: PathBuf,
+    pub mode: Mode,
+    pub sources: Sources,
+    pub hints: Hints,
+    pub host: Host,
+}
+
+/// The settings, if they are valid and the same on every rank.
+fn agree_on_settings(comm: &(dyn Comm + 'static), sources: &Sources) -> Result<Settings> {
+    let resolved = sources.resolve();
+    let shown = resolved.as_ref().map(|(settings, _)| settings.shown()).unwrap_or_default();
+    let digest = xxh3_64(format!("{shown:?}").as_bytes()) >> 2;
+    let mut most = [resolved.is_err().into(), digest, (1 << 62) - digest];
+    comm.all_reduce(&mut most, Reduction::Max);
+    let (settings, warnings) = if most[0] == 0 { resolved? } else { comm.agree(resolved)? };
+    if most[1] + most[2] != 1 << 62 {
+        let values: Vec<String> = shown.iter().map(|(_, value)| value.clone()).collect();
+        let first: Vec<String> = comm.share(0, Some(&values));
+        let difference = shown.iter().zip(&first).find(|((_, mine), first)| mine != *first);
+        comm.agree(difference.map_or(Ok(()), |((name, mine), first)| {
+            let message = format!(
+                "{name} is {first} on rank 0 but {mine} on rank {}; give every rank the same",
+                comm.rank()
+            );
+            Err(Error::new(Kind::NotSame, message))
+        }))?;
+    }
+    logging::apply(&settings.log);
+    if comm.rank() == 0 {
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    }
+    Ok(settings)
+}
+
+/// What every rank of a node carves from its arena.
+struct Stages {
+    pipeline: Arc<Pipeline>,
+    cache: Arc<Cache>,
+    observer: Observer,
+    known_size: Shared<AtomicU64>,
+}
+
+impl Stages {
+    fn new(
+        arena: &mut Arena,
+        access: Access,
+        settings: &Settings,
+        node: &Node,
+        budget: Budget,
+    ) -> Result<Stages> {
+        let store = Arc::new(Store::new(arena, access, settings)?);
+        let pipeline = Arc::new(Pipeline::new(arena, store, settings, node, budget)?);
+        let cache = Arc::new(Cache::new(arena, pipeline.clone(), settings.policy)?);
+        Ok(Stages {
+            observer: Observer::new(arena, node, cache.clone())?,
+            known_size: arena.shared()?,
+            pipeline,
+            cache,
+        })
+    }
+
+    /// A leader's part of the open: recovery, the SSD tier, and the mover.
+    fn lead(&self, settings: &Settings, spans_nodes: bool) -> Result<(Option<Worker>, Standing)> {
+        let Pipeline { store, budget, .. } = &*self.pipeline;
+        let (home, writable) = (recovery::canonical(store.home.path()), store.home.is_writable());
+        let (tier, standing) =
+            match recovery::enter(&home, settings, settings.drain == Drain::Lazy)? {
+                // What one node holds on flash, another's rank could not see.
+                standing
+                    if spans_nodes && writable && settings.visibility == Visibility::Immediate =>
+                {
+                    (None, standing)
+                }
+                Standing::Owner(lease) => {
+                    let holds_undrained = lease.holds_undrained();
+                    let table_memory = (budget.memory / 4).max(16 << 20);
+                    match Tier::new(
+                        store.clone(),
+                        *lease,
+                        settings,
+                        budget.collective_buffer / 2,
+                        table_memory,
+                    ) {
+                        Ok(tier) => (Some(tier), Standing::Without),
+                        Err(error) if holds_undrained => return Err(error),
+                        Err(error) => {
+                            tracing::warn!("{error}; going on without the SSD tier");
+                            (None, Standing::Without)
+                        }
+                    }
+                }
+                standing => (None, standing),
+            };
+        let mut idle_mover = None;
+        if self.pipeline.has_mover() {
+            let mut mover = Mover::new(self.pipeline.clone(), tier)?;
+            if spans_nodes && writable {
+                mover.begin_writing()?;
+            }
+            idle_mover = Some(mover);
+        }
+        self.known_size.store(self.pipeline.size()?, SeqCst);
+        Ok((idle_mover.map(Worker::start).transpose()?, standing))
+    }
+}
+
+impl File {
+    /// Collective.
+    pub fn open(comm: Box<dyn Comm>, options: Options) -> Result<File> {
+        let Options { path, mode, sources, hints, host } = options;
+        let mut settings = agree_on_settings(&*comm, &sources)?;
+
+        let access = Access::new(&path, mode.read, mode.write);
+        if mode.create {
+            let flags = if mode.exclusive { OFlags::CREATE | OFlags::EXCL } else { OFlags::CREATE };
+            comm.agree(if comm.rank() == 0 { access.open(flags).map(drop) } else { Ok(()) })?;
+        }
+        let (node, mut arena) = Node::discover(&*comm, host, &hints.aggregators)?;
+        let spans_nodes = node.count > 1;
+        if spans_nodes {
+            // No one node's flash could speak for the file.
+            settings.drain = Drain::Sync;
+            // Only the node that holds undrained data may reach it, so each tries before any gives up.
+            if node.is_leader() {
+                let _ = recovery::catch_up(&recovery::canonical(&path));
+            }
+        }
+        let budget = Budget::new(&settings, node.size, hints.collective_buffer);
+        let team = Team::new(&mut arena, comm, node, budget, settings.home_striping().stripe)?;
+
+        let prepare = || {
+            let absolute = std::path::absolute(&path).unwrap_or_else(|_| path.clone());
+            let access = if hints.deferred_open && !team.node.is_leader() {
+                Access::new(&absolute, mode.read, mode.write)
+            } else {
+                access.open(OFlags::empty())?;
+                access
+            };
+            let stages = Stages::new(&mut arena, access, &settings, &team.node, budget)?;
+            let (worker, standing) = if team.node.is_leader() {
+                stages.lead(&settings, spans_nodes)?
+            } else {
+                (None, Standing::Without)
+            };
+            Ok((absolute, stages, worker, standing))
+        };
+        let prepared: Result<_> = prepare();
+        if let Err(error) = team.comm.agree(prepared.as_ref().map(drop).map_err(Error::clone)) {
+            if let Ok((_, _, Some(worker), _)) = prepared {
+                let _ = worker.stop().close();
+            }
+            return Err(error);
+        }
+        let (path, Stages { pipeline, cache, observer, known_size }, worker, standing) = prepared?;
+        if worker.is_some() {
+            at_exit::register(&pipeline);
+        }
+        let (tap, atomic) = (Tap::new(observer), AtomicBool::new(false));
+        Ok(File {
+            settings,
+            hints,
+            path,
+            team,
+            tap,
+            cache,
+            pipeline,
+            worker,
+            _standing: standing,
+            atomic,
+            known_size,
+        })
+    }
+}

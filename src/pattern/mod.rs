@@ -1,0 +1,25 @@
+//! What each rank asked for, before aggregation hides it.
+//!
+//! The calling thread only queues a [`Record`]. A helper thread folds the records into the
+//! rank's [`Stream`]s, and publishes those to the node's global pattern, which steers the cache.
+//! The pattern is advice: a slow helper costs hits, and never changes a byte.
+
+mod capture;
+mod global;
+mod stream;
+
+pub use capture::Tap;
+pub use global::Observer;
+pub use stream::{Stream, Tracker};
+
+use crate::clock::Moment;
+use crate::extent::Operation;
+use crate::request::Strided;
+
+/// One call, in constant space.
+#[derive(Clone, Debug)]
+pub struct Record {
+    pub operation: Operation,
+    pub time: Moment,
+    pub file: Strided,
+}

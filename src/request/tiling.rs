@@ -1,0 +1,102 @@
+//! A datatype, compiled once for all the calls that use it.
+
+use std::hash::{Hash, Hasher};
+
+use xxhash_rust::xxh3::Xxh3;
+
+/// `count` pieces of `len` bytes, each `stride` after the one before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Row {
+    pub offset: i64,
+    pub len: u64,
+    pub stride: i64,
+    pub count: u64,
+    /// The tile's data bytes before this row.
+    pub before: u64,
+}
+
+/// The pieces of one tile, which repeats every `period` bytes. Evenly spaced pieces share a
+/// row, so a vector takes constant space.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Tiling {
+    pub(super) rows: Vec<Row>,
+    /// Data bytes in one tile.
+    pub(super) size: u64,
+    pub(super) period: i64,
+    pub(super) pieces: u64,
+    /// Equal for equal tilings, in any process.
+    pub(super) fingerprint: u64,
+}
+
+impl Tiling {
+    /// `pieces` are displacements and lengths, in the order in which data fills them.
+    pub fn new(pieces: impl IntoIterator<Item = (i64, u64)>, period: i64) -> Tiling {
+        let mut tiling = Tiling { rows: Vec::new(), size: 0, period, pieces: 0, fingerprint: 0 };
+        let mut pieces = pieces.into_iter().filter(|&(_, len)| len > 0).peekable();
+        while let Some((offset, mut len)) = pieces.next() {
+            while let Some((_, more)) = pieces.next_if(|&(next, _)| next == offset + len as i64) {
+                len += more;
+            }
+            tiling.push(offset, len);
+        }
+        let mut hasher = Xxh3::new();
+        (&tiling.rows, period).hash(&mut hasher);
+        tiling.fingerprint = hasher.finish();
+        tiling
+    }
+
+    fn push(&mut self, offset: i64, len: u64) {
+        match self.rows.last_mut() {
+            Some(row) if row.len == len && row.count == 1 => {
+                (row.stride, row.count) = (offset - row.offset, 2);
+            }
+            Some(row) if row.len == len && offset == row.offset + row.stride * row.count as i64 => {
+                row.count += 1;
+            }
+            _ => self.rows.push(Row { offset, len, stride: 0, count: 1, before: self.size }),
+        }
+        self.size += len;
+        self.pieces += 1;
+    }
+
+    /// Data bytes in one tile.
+    pub fn size(&self) -> u64 {
+        self.size
+    }
+
+    /// Whether tiles follow each other with no gap.
+    pub fn is_dense(&self) -> bool {
+        self.pieces == 1 && self.size as i64 == self.period
+    }
+
+    /// The row, the piece in that row and the byte in that piece of data byte `position`.
+    pub(super) fn locate(&self, position: u64) -> (usize, u64, u64) {
+        let within = position % self.size;
+        let index = self.rows.partition_point(|row| row.before <= within) - 1;
+        let row = &self.rows[index];
+        (index, (within - row.before) / row.len, (within - row.before) % row.len)
+    }
+
+    /// The displacement of data byte `position`. The tiling must hold data.
+    pub fn displacement_of(&self, position: u64) -> i64 {
+        let (index, piece, byte) = self.locate(position);
+        let row = &self.rows[index];
+        let tile = ((position / self.size) as i64).wrapping_mul(self.period);
+        tile.wrapping_add(row.offset + piece as i64 * row.stride + byte as i64)
+    }
+
+    /// The number of data bytes before `displacement`, for a tiling in ascending order.
+    pub fn position_of(&self, displacement: i64) -> u64 {
+        let Some(first) = self.rows.first().filter(|row| row.offset < displacement) else {
+            return 0;
+        };
+        let tiles = if self.period > 0 { (displacement - first.offset) / self.period } else { 0 };
+        let within = displacement - tiles * self.period;
+        let row = &self.rows[self.rows.partition_point(|row| row.offset <= within) - 1];
+        let distance = (within - row.offset) as u64;
+        let stride = row.stride.max(1) as u64;
+        let piece = (distance / stride).min(row.count - 1);
+        let byte = (distance - piece * stride).min(row.len);
+        tiles as u64 * self.size + row.before + piece * row.len + byte
+    }
+}

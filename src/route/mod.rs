@@ -1,0 +1,68 @@
+//! Decides which tier serves a request. The cost model is pure; the router feeds it the
+//! figures that are in force now.
+
+mod cost;
+mod layout;
+
+pub use cost::{Candidate, CostModel, Load, Route, Servers};
+pub use layout::group_of;
+
+use crate::extent::{Operation, Striping};
+use crate::settings::{Admit, Drain, Formula, Layout, Settings};
+use crate::store::{Store, flash};
+
+pub struct Router {
+    admit: Admit,
+    formula: Formula,
+    layout: Option<Layout>,
+    drain: Drain,
+    flash_servers: u64,
+}
+
+impl Router {
+    pub fn new(settings: &Settings) -> Router {
+        Router {
+            admit: settings.admit,
+            formula: settings.cost_model,
+            layout: settings.ssd_layout,
+            drain: settings.drain,
+            flash_servers: settings.flash_dirs().len().max(1) as u64,
+        }
+    }
+
+    pub fn admits_all(&self) -> bool {
+        self.admit == Admit::All
+    }
+
+    /// Whether any request could be sent to flash at present.
+    pub fn may_admit(&self, store: &Store, operation: Operation) -> bool {
+        store.flash.is_usable()
+            && match self.admit {
+                Admit::All => true,
+                Admit::Selective => !store.home.meters.of(operation).is_fast(),
+                Admit::None => false,
+            }
+    }
+
+    /// Whether requests should go straight to the home file, because no copy could pay.
+    pub fn goes_straight(&self, store: &Store, operation: Operation) -> bool {
+        store.home.meters.of(operation).is_fast() && !self.may_admit(store, operation)
+    }
+
+    pub fn model(&self, store: &Store, operation: Operation) -> CostModel {
+        CostModel {
+            formula: self.formula,
+            home: Servers {
+                figures: store.home.meters.of(operation).figures(),
+                striping: store.home.striping,
+            },
+            flash: Servers {
+                figures: store.flash.meters.of(operation).figures(),
+                striping: Striping { servers: self.flash_servers, stripe: flash::STRIPE },
+            },
+            layout: self.layout,
+            admit_all: self.admits_all(),
+            charges_drain: self.drain == Drain::Sync,
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Settings: one table of names, filled from hints, variables and the config file.
+
+mod sources;
+pub mod units;
+mod value;
+
+pub use sources::Sources;
+pub use value::{
+    Admit, Bandwidth, Count, Directories, Drain, Formula, Layout, Policy, Size, Value, Visibility,
+};
+
+use std::ffi::OsStr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+
+use crate::extent::{BlockSize, Striping};
+
+macro_rules! settings {
+    ($($(#[$doc:meta])* $name:ident: $kind:ty = $default:expr,)*) => {
+        #[derive(Clone, Debug, PartialEq)]
+        pub struct Settings { $($(#[$doc])* pub $name: $kind,)* }
+
+        impl Default for Settings {
+            fn default() -> Settings {
+                Settings { $($name: $default,)* }
+            }
+        }
+
+        impl Settings {
+            pub const NAMES: &[&str] = &[$(stringify!($name)),*];
+
+            /// Sets one of `NAMES`. The error describes the values that are allowed.
+            fn set(&mut self, name: &str, text: &OsStr) -> Result<(), String> {
+                $(if name == stringify!($name) {
+                    self.$name = Value::parse_bytes(text).ok_or_else(<$kind>::expected)?;
+                })*
+                Ok(())
+            }
+
+            /// Every name with its value, in a form that reads back.
+            pub fn shown(&self) -> Vec<(&'static str, String)> {
+                vec![$((stringify!($name), self.$name.show())),*]
+            }
+        }
+    };
+}
+
+settings! {
+    ssd_dirs: Option<Directories> = None,
+    /// Unset: half the free space.
+    ssd_capacity: Option<Size> = None,
+    /// Per process.
+    memory: Size = Size(64 << 20),
+    block_size: BlockSize = BlockSize::DEFAULT,
+    policy: Policy = Policy::Arc,
+    admit: Admit = Admit::Selective,
+    /// Unset: the cost model chooses.
+    ssd_layout: Option<Layout> = None,
+    cost_model: Formula = Formula::Full,
+    drain: Drain = Drain::Sync,
+    visibility: Visibility = Visibility::Immediate,
+    hdd_servers: Count = Count(1),
+    hdd_stripe: Size<512> = Size(1 << 20),
+    /// The four device figures are per server, and learned while running where unset.
+    hdd_startup: Option<Duration> = None,
+    hdd_bandwidth: Option<Bandwidth> = None,
+    ssd_startup: Option<Duration> = None,
+    ssd_bandwidth: Option<Bandwidth> = None,
+    /// The word `stderr`, or a file.
+    stats: Option<PathBuf> = None,
+    log: Targets = Targets::new().with_default(Level::WARN),
+}
+
+impl Settings {
+    pub fn home_striping(&self) -> Striping {
+        Striping { servers: self.hdd_servers.0, stripe: self.hdd_stripe.0.min(1 << 40) }
+    }
+
+    pub fn flash_dirs(&self) -> &[PathBuf] {
+        self.ssd_dirs.as_ref().map_or(&[], |directories| &directories.0)
+    }
+}

@@ -1,0 +1,125 @@
+//! What one open file did: counted in each process, and summed over the job at close.
+
+use std::fmt;
+use std::path::Path;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use serde::Serialize;
+
+use crate::settings::units::approximate_size as size;
+
+#[derive(Debug, Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn add(&self, amount: u64) {
+        self.0.fetch_add(amount, Relaxed);
+    }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+macro_rules! counters {
+    ($($(#[$doc:meta])* $name:ident,)*) => {
+        /// One process's counters.
+        #[derive(Debug, Default)]
+        pub struct Stats {
+            $($(#[$doc])* pub $name: Counter,)*
+            pub blocked_nanos: Counter,
+        }
+
+        /// The counters, summed over all ranks.
+        #[derive(Clone, Debug, Default, Serialize)]
+        pub struct Totals {
+            $($(#[$doc])* pub $name: u64,)*
+        }
+
+        impl Stats {
+            /// `sum` adds up the values that all ranks pass to it.
+            pub fn totals(&self, sum: impl FnOnce(&mut [u64])) -> Totals {
+                let mut values = [$(self.$name.get()),*];
+                sum(&mut values);
+                let [$($name),*] = values;
+                Totals { $($name),* }
+            }
+        }
+    };
+}
+
+counters! {
+    /// Read and write calls.
+    requests,
+    /// Bytes that the program asked to read.
+    requested_read,
+    /// Bytes that the program wrote.
+    requested_written,
+    home_read,
+    /// Includes what was drained.
+    home_written,
+    /// Includes what the drain read.
+    flash_read,
+    flash_written,
+    /// Bytes moved from flash to the home file.
+    drained,
+    cache_hit_bytes,
+    cache_miss_bytes,
+    /// Requested bytes that went around the cache or the write-behind buffer.
+    bypassed,
+    /// Bytes sent between nodes.
+    exchanged,
+}
+
+/// The report at close.
+#[derive(Clone, Debug, Serialize)]
+pub struct Summary {
+    pub version: u32,
+    pub file: String,
+    pub ranks: usize,
+    pub nodes: usize,
+    #[serde(flatten)]
+    pub totals: Totals,
+    pub hit_rate: f64,
+    /// The longest that any rank spent inside the driver.
+    pub blocked_seconds: f64,
+}
+
+impl Summary {
+    pub fn new(file: &Path, ranks: usize, nodes: usize, totals: Totals, blocked: f64) -> Summary {
+        let looked_up = totals.cache_hit_bytes + totals.cache_miss_bytes;
+        Summary {
+            version: 1,
+            file: file.display().to_string(),
+            ranks,
+            nodes,
+            hit_rate: totals.cache_hit_bytes as f64 / looked_up.max(1) as f64,
+            totals,
+            blocked_seconds: blocked,
+        }
+    }
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Summary { file, ranks, nodes, totals, .. } = self;
+        let requests = totals.requests;
+        writeln!(out, "slacache: {file}: {requests} requests, {ranks} rank(s), {nodes} node(s)")?;
+        writeln!(out, "  {:<10}{:>12}{:>12}", "", "read", "written")?;
+        for (tier, read, written) in [
+            ("program", totals.requested_read, totals.requested_written),
+            ("home", totals.home_read, totals.home_written),
+            ("flash", totals.flash_read, totals.flash_written),
+        ] {
+            writeln!(out, "  {tier:<10}{:>12}{:>12}", size(read), size(written))?;
+        }
+        writeln!(
+            out,
+            "  hit rate {:.1}%, drained {}, bypassed {}, blocked {:.3} s",
+            self.hit_rate * 100.0,
+            size(totals.drained),
+            size(totals.bypassed),
+            self.blocked_seconds,
+        )
+    }
+}

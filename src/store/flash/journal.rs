@@ -1,0 +1,97 @@
+//! The journal: every change to the map of undrained data, in order.
+//!
+//! One process writes it for all of a node's ranks, so its order is the order of overwrites.
+//! The manifest records how much of it is committed and that part's checksum; a torn tail lies
+//! beyond, and is ignored.
+
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+use bytemuck::{Pod, Zeroable};
+use serde::{Deserialize, Serialize};
+
+use super::entry::{self, Entry};
+use super::log::Record;
+use super::tables::{Change, Mapping};
+use crate::error::{Context, Error, Result};
+use crate::extent::Extent;
+
+const HEADER: &[u8; 24] = b"slacache journal 1\n\0\0\0\0\0";
+
+const _: () = assert!(cfg!(target_endian = "little"), "the stored formats are little-endian");
+
+/// A change as stored. An empty record means that the extent is forgotten.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Line {
+    extent: Extent,
+    record: Record,
+    skip: u64,
+}
+
+/// The valid part of a journal.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Committed {
+    /// Raised whenever the journal is written afresh.
+    pub generation: u64,
+    pub len: u64,
+    pub crc: u32,
+}
+
+impl Committed {
+    pub fn suffix(self) -> String {
+        format!("{}.journal", self.generation)
+    }
+
+    pub fn path(self, entry: &Entry) -> PathBuf {
+        entry.file(&self.suffix())
+    }
+
+    pub fn changes(self) -> u64 {
+        self.len / size_of::<Line>() as u64
+    }
+
+    /// An empty journal to replace this one.
+    pub fn successor(self) -> Committed {
+        Committed { generation: self.generation + 1, len: 0, crc: 0 }
+    }
+
+    /// Makes `changes` durable. They count once a manifest holds the value returned.
+    pub fn append(self, entry: &Entry, changes: &[Change]) -> Result<Committed> {
+        let mut bytes = if self.len == 0 { HEADER.to_vec() } else { Vec::new() };
+        for change in changes {
+            let line = match *change {
+                Change::Map(Mapping { extent, record, skip }) => {
+                    Line { extent, record, skip: skip.into() }
+                }
+                Change::Forget(extent) => Line { extent, ..Line::zeroed() },
+            };
+            bytes.extend_from_slice(bytemuck::bytes_of(&line));
+        }
+        let path = self.path(entry);
+        let file = entry::private_file().create(true).open(&path).context("open", &path)?;
+        file.write_all_at(&bytes, self.len)
+            .and_then(|()| file.sync_data())
+            .context("write", &path)?;
+        let mut crc = crc32fast::Hasher::new_with_initial(self.crc);
+        crc.update(&bytes);
+        Ok(Committed { len: self.len + bytes.len() as u64, crc: crc.finalize(), ..self })
+    }
+
+    pub fn replay(self, entry: &Entry) -> Result<Vec<Change>> {
+        let path = self.path(entry);
+        let bytes = std::fs::read(&path).context("read", &path)?;
+        let lines = bytes
+            .get(..self.len as usize)
+            .filter(|committed| crc32fast::hash(committed) == self.crc)
+            .and_then(|committed| committed.strip_prefix(HEADER))
+            .ok_or_else(|| Error::about(&path, "damaged: it is cut short or fails its checksum"))?;
+        let change = |bytes| match bytemuck::pod_read_unaligned(bytes) {
+            Line { extent, record, .. } if record.len == 0 => Change::Forget(extent),
+            Line { extent, record, skip } => {
+                Change::Map(Mapping { extent, record, skip: skip as u16 })
+            }
+        };
+        Ok(lines.chunks_exact(size_of::<Line>()).map(change).collect())
+    }
+}

@@ -1,0 +1,113 @@
+//! An entry's manifest: what its other files hold. Replacing it is what commits a change.
+
+use std::path::Path;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::entry::{self, Durability, Entry, StoredPath};
+use super::journal::Committed;
+use crate::error::{Context, Error, Result, optional};
+use crate::store::Stamp;
+
+/// The version of every stored format of the SSD tier.
+pub const VERSION: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Manifest {
+    pub version: u32,
+    pub home: StoredPath,
+    pub areas: Vec<StoredPath>,
+    pub content: Content,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Content {
+    /// Nothing that outlives the owner.
+    Empty,
+    /// A copy of parts of the home file as it was at `stamp`.
+    Clean {
+        stamp: Stamp,
+        tables_crc: u32,
+    },
+    Undrained(Undrained),
+}
+
+/// Synced data that the home file lacks.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Undrained {
+    pub stamp: Stamp,
+    /// False once the owner has begun to write the home file again, which outdates `stamp`.
+    pub settled: bool,
+    pub journal: Committed,
+    pub bytes: u64,
+    /// The directories that hold a marker.
+    pub marked: Vec<StoredPath>,
+    /// Why the owner could not drain for its guests.
+    pub failure: Option<String>,
+}
+
+/// Reads a versioned JSON file. Another version is refused before anything else is looked at.
+pub fn read_versioned<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: u32,
+    }
+    let Some(bytes) = optional(std::fs::read(path).context("read", path))? else {
+        return Ok(None);
+    };
+    let damaged = |error| Error::about(path, format!("damaged: {error}"));
+    match serde_json::from_slice::<Versioned>(&bytes).map_err(damaged)?.version {
+        VERSION => serde_json::from_slice(&bytes).map_err(damaged),
+        other => Err(Error::about(
+            path,
+            format!(
+                "has format version {other}, and this slacache reads version {VERSION}; use a newer one"
+            ),
+        )),
+    }
+}
+
+impl Manifest {
+    pub const SUFFIX: &str = "json";
+
+    pub fn read(entry: &Entry) -> Result<Option<Manifest>> {
+        let path = entry.file(Manifest::SUFFIX);
+        // An expendable manifest may come back empty after a loss of power.
+        if path.metadata().is_ok_and(|metadata| metadata.len() == 0) {
+            return Ok(None);
+        }
+        read_versioned(&path)
+    }
+
+    pub fn write(
+        entry: &Entry,
+        home: &Path,
+        content: Content,
+        durability: Durability,
+    ) -> Result<()> {
+        let manifest = Manifest {
+            version: VERSION,
+            home: StoredPath(home.into()),
+            areas: entry.areas.clone(),
+            content,
+        };
+        let text = serde_json::to_vec_pretty(&manifest).expect("plain data");
+        entry::replace(&entry.file(Manifest::SUFFIX), &text, 0o600, durability)
+    }
+
+    /// `found` as it was when this manifest was written, perhaps over other directories.
+    pub fn entry(&self, found: &Entry) -> Entry {
+        let mut areas = self.areas.clone();
+        areas.splice(..areas.len().min(1), [found.areas[0].clone()]);
+        Entry { key: found.key.clone(), areas }
+    }
+
+    pub fn undrained(&self) -> Option<&Undrained> {
+        match &self.content {
+            Content::Undrained(undrained) => Some(undrained),
+            _ => None,
+        }
+    }
+}

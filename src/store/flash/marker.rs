@@ -1,0 +1,42 @@
+//! Markers: small files that lead from a home file to its undrained data.
+//!
+//! One lies beside the home file, for opens that have other settings or run on another host.
+//! One lies in the SSD tier, for a file that was moved to another directory. Both are named for
+//! the inode, so a rename does not hide them.
+
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::entry::{self, Durability, Entry};
+use super::manifest::{VERSION, read_versioned};
+use crate::comm::Host;
+use crate::error::Result;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Marker {
+    version: u32,
+    note: String,
+    pub host: String,
+    pub entry: Entry,
+}
+
+impl Marker {
+    pub fn path(directory: &Path, inode: u64) -> PathBuf {
+        directory.join(format!(".slacache-undrained-{inode}"))
+    }
+
+    pub fn read(path: &Path) -> Result<Option<Marker>> {
+        read_versioned(path)
+    }
+
+    pub fn write(path: &Path, home: &Path, entry: &Entry) -> Result<()> {
+        let name = home.file_name().unwrap_or_default().display();
+        let note =
+            format!("Part of {name} is still on flash. `slacache drain` completes the file.");
+        let marker = Marker { version: VERSION, note, host: Host::name(), entry: entry.clone() };
+        // Readable by all, so that another user gets an error and not old bytes.
+        let text = serde_json::to_vec_pretty(&marker).expect("plain data");
+        entry::replace(path, &text, 0o644, Durability::Durable)
+    }
+}

@@ -1,0 +1,171 @@
+//! The SSD tier: logs of checksummed records, and a table that maps the file onto them.
+//!
+//! A file's *entry* holds either clean data that reads left there or undrained data that writes
+//! did, never both. One open at a time owns it. The owner's [`Tier`] makes every change, in one
+//! process; all ranks of that node read through [`Flash`].
+
+pub mod admin;
+mod claim;
+mod entry;
+mod journal;
+mod log;
+mod manifest;
+mod marker;
+mod pledge;
+mod rebuilder;
+pub mod recovery;
+mod space;
+mod tables;
+mod tier;
+mod writer;
+
+pub use claim::Claim;
+pub use log::Group;
+pub use tier::{Batch, Lease, Tier};
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+
+use bytemuck::Zeroable;
+use serde::{Deserialize, Serialize};
+
+use super::figures::Figures;
+use super::meter::{Given, Meters, Pace};
+use crate::clock::Moment;
+use crate::comm::{Arena, Board, Handle, Locked, Shared};
+use crate::error::{Error, Kind, Result};
+use crate::extent::{Extent, Striping};
+use crate::settings::Settings;
+use crate::span::Piece;
+use crate::stats::Stats;
+use entry::Entry;
+use log::Log;
+use tables::{Mapping, Tables};
+
+/// The stripe of a log that spans several servers. Part of the stored format.
+pub const STRIPE: u64 = 64 << 10;
+
+/// What the other ranks need to follow the owner.
+#[derive(Serialize, Deserialize)]
+struct Link {
+    entry: Entry,
+    tables: Handle,
+}
+
+#[derive(Zeroable)]
+struct State {
+    /// Bytes in the mapping table.
+    mapped: AtomicU64,
+    undrained: AtomicBool,
+    /// Counts the times that log space was given up, which can foil a read under way.
+    reclaims: AtomicU64,
+    /// Set with the one warning. Nothing more is admitted.
+    failed: AtomicBool,
+    /// When each segment, by its number modulo the length, was last read or written.
+    used: [AtomicU64; 1024],
+}
+
+pub struct Flash {
+    pub meters: Meters,
+    link: Board<Link>,
+    /// Attached on first use. The lock stands in for LMDB's own.
+    tables: Locked<Option<Tables>>,
+    log: OnceLock<Log>,
+    state: Shared<State>,
+    stats: Arc<Stats>,
+}
+
+impl Flash {
+    pub(super) fn new(arena: &mut Arena, settings: &Settings, stats: Arc<Stats>) -> Result<Flash> {
+        let striping =
+            Striping { servers: settings.flash_dirs().len().max(1) as u64, stripe: STRIPE };
+        let given = Given { startup: settings.ssd_startup, bandwidth: settings.ssd_bandwidth };
+        Ok(Flash {
+            meters: Meters::new(arena, striping, Figures::FLASH, given, Pace::AlwaysSlow)?,
+            link: Board::new(arena)?,
+            tables: Locked::new(None, arena)?,
+            log: OnceLock::new(),
+            state: arena.shared()?,
+            stats,
+        })
+    }
+
+    /// Whether this open, on this node, owns the file's entry.
+    pub fn is_owned(&self) -> bool {
+        self.link.is_set()
+    }
+
+    pub fn is_usable(&self) -> bool {
+        self.is_owned() && !self.state.failed.load(SeqCst)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.state.mapped.load(SeqCst) == 0
+    }
+
+    pub fn undrained_bytes(&self) -> u64 {
+        if self.state.undrained.load(SeqCst) { self.state.mapped.load(SeqCst) } else { 0 }
+    }
+
+    /// Stops admitting data, with one warning for the node.
+    fn give_up(&self, error: &Error) {
+        if !self.state.failed.swap(true, SeqCst) {
+            tracing::warn!("{error}; going on without the SSD tier");
+        }
+    }
+
+    fn with_tables<T>(&self, work: impl FnOnce(&mut Tables) -> Result<T>) -> Result<T> {
+        let mut guard = self.tables.lock();
+        if guard.is_none() {
+            let link = self.link.get().ok_or_else(|| Error::new(Kind::Internal, "no SSD tier"))?;
+            *guard = Some(Tables::attach(link.tables)?);
+            self.log.get_or_init(|| Log::new(link.entry));
+        }
+        work(guard.as_mut().expect("attached above"))
+    }
+
+    fn log(&self) -> &Log {
+        self.log.get().expect("the tables are attached before the log is used")
+    }
+
+    fn used(&self, segment: u32) -> &AtomicU64 {
+        &self.state.used[segment as usize % self.state.used.len()]
+    }
+
+    /// Whether any byte of `extent` is here.
+    pub fn holds_any(&self, extent: Extent) -> bool {
+        !self.is_empty()
+            && self
+                .with_tables(|tables| tables.mappings(extent, 1))
+                .map_or(true, |found| !found.is_empty())
+    }
+
+    /// Fills the parts of `pieces` that are here, and returns the other parts.
+    pub fn read<'a>(&self, pieces: &[Piece<'a>]) -> Result<Vec<Piece<'a>>> {
+        loop {
+            let reclaims = self.state.reclaims.load(SeqCst);
+            let (mut found, mut missing) = (Vec::new(), Vec::new());
+            let outcome = self
+                .with_tables(|tables| tables.split(pieces, &mut found, &mut missing))
+                .and_then(|()| self.fetch(&mut found));
+            match outcome {
+                Ok(()) => return Ok(missing),
+                Err(_) if self.state.reclaims.load(SeqCst) != reclaims => {}
+                Err(error) if self.state.undrained.load(SeqCst) => return Err(error),
+                Err(error) => {
+                    self.give_up(&error);
+                    return Ok(pieces.to_vec());
+                }
+            }
+        }
+    }
+
+    fn fetch(&self, wanted: &mut [(Mapping, Piece<'_>)]) -> Result<()> {
+        let now = Moment::now();
+        for (mapping, _) in wanted.iter() {
+            self.used(mapping.record.segment).store(now.0, SeqCst);
+        }
+        self.stats.flash_read.add(self.log().read(wanted, &self.meters.read)?);
+        Ok(())
+    }
+}

@@ -1,0 +1,381 @@
+//! The mapping table and the critical data table. All use of LMDB is here.
+//!
+//! While a file is open its LMDB lives in memory that the node shares, and closing saves a
+//! checksummed copy to flash. So no commit waits for a device, a failing device cannot raise
+//! SIGBUS, no LMDB file is ever open on two hosts, and LMDB never parses a damaged file.
+//!
+//! Both tables hold disjoint extents under their end offsets, so the first key after an offset
+//! is the first extent that can overlap it.
+
+use std::fs::File;
+use std::io::{Read, Seek, Write};
+use std::os::fd::AsRawFd;
+use std::path::{Path, PathBuf};
+
+use bytemuck::{Pod, Zeroable};
+use lmdb::{
+    Cursor, Database, DatabaseFlags, Environment, EnvironmentFlags, RwTransaction, Transaction,
+    WriteFlags,
+};
+
+use super::log::Record;
+use crate::comm::Handle;
+use crate::error::{Context, Error, Kind, Result};
+use crate::extent::Extent;
+use crate::span::Piece;
+
+/// Address space, not memory: the owner limits the number of entries.
+const MAP_SIZE: usize = 32 << 30;
+
+/// Says that the file's `extent` lies `skip` bytes into `record`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Mapping {
+    pub extent: Extent,
+    pub record: Record,
+    pub skip: u16,
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Value {
+    record: Record,
+    skip: u16,
+    len: u16,
+}
+
+impl Mapping {
+    /// The part that lies in `extent`, which it must overlap.
+    fn clipped(self, extent: Extent) -> Mapping {
+        let part = self.extent.intersect(extent);
+        Mapping {
+            extent: part,
+            skip: self.skip + (part.offset - self.extent.offset) as u16,
+            ..self
+        }
+    }
+
+    /// Where in the file the whole record came from.
+    pub fn origin(self) -> Extent {
+        Extent::new(self.extent.offset - u64::from(self.skip), self.record.len.into())
+    }
+
+    fn decode(end: u64, value: &[u8]) -> Mapping {
+        let Value { record, skip, len } = bytemuck::pod_read_unaligned(value);
+        Mapping { extent: Extent::new(end - u64::from(len), len.into()), record, skip }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Change {
+    /// Replaces whatever the extent mapped to.
+    Map(Mapping),
+    Forget(Extent),
+}
+
+fn failed(error: lmdb::Error) -> Error {
+    Error::new(Kind::Io, format!("the SSD tier's tables failed: {error}"))
+}
+
+fn name() -> &'static Path {
+    Path::new("the SSD tier's tables")
+}
+
+/// Visits the entries that end after `offset`, until `visit` returns false.
+fn scan<'t>(
+    cursor: &impl Cursor<'t>,
+    offset: u64,
+    mut visit: impl FnMut(u64, &[u8]) -> bool,
+) -> lmdb::Result<()> {
+    let mut found = cursor.get(Some(&(offset + 1).to_be_bytes()), None, lmdb_sys::MDB_SET_RANGE);
+    loop {
+        match found {
+            Ok((Some(key), value))
+                if visit(u64::from_be(bytemuck::pod_read_unaligned(key)), value) => {}
+            Ok(_) | Err(lmdb::Error::NotFound) => return Ok(()),
+            Err(error) => return Err(error),
+        }
+        found = cursor.get(None, None, lmdb_sys::MDB_NEXT);
+    }
+}
+
+/// The first `most` mappings that overlap `extent`, whole.
+fn overlapping<'t>(
+    cursor: &impl Cursor<'t>,
+    extent: Extent,
+    most: usize,
+) -> lmdb::Result<Vec<Mapping>> {
+    let mut found = Vec::new();
+    scan(cursor, extent.offset, |end, value| {
+        let mapping = Mapping::decode(end, value);
+        let overlaps = mapping.extent.offset < extent.end();
+        found.extend(overlaps.then_some(mapping));
+        overlaps && found.len() < most
+    })?;
+    Ok(found)
+}
+
+pub struct Tables {
+    environment: Environment,
+    mapping: Database,
+    critical: Database,
+    /// Kept open for the processes that attach later.
+    _memory: File,
+}
+
+impl Tables {
+    /// New tables: empty, or a copy of what `save` returned.
+    pub fn create(saved: Option<&[u8]>) -> Result<(Tables, Handle)> {
+        let (mut memory, handle) = Handle::create()?;
+        memory.write_all(saved.unwrap_or_default()).context("load", name())?;
+        Ok((Tables::open(memory)?, handle))
+    }
+
+    pub fn attach(handle: Handle) -> Result<Tables> {
+        Tables::open(handle.open()?)
+    }
+
+    fn open(memory: File) -> Result<Tables> {
+        let flags = EnvironmentFlags::NO_SUB_DIR
+            | EnvironmentFlags::NO_LOCK
+            | EnvironmentFlags::NO_SYNC
+            | EnvironmentFlags::WRITE_MAP;
+        let path = PathBuf::from(format!("/proc/self/fd/{}", memory.as_raw_fd()));
+        let open = || {
+            let environment = Environment::new()
+                .set_flags(flags)
+                .set_max_dbs(2)
+                .set_map_size(MAP_SIZE)
+                .open(&path)?;
+            let table = |name| environment.create_db(Some(name), DatabaseFlags::empty());
+            let (mapping, critical) = (table("mapping")?, table("critical")?);
+            Ok(Tables { environment, mapping, critical, _memory: memory })
+        };
+        open().map_err(failed)
+    }
+
+    /// The tables as an LMDB file without free pages.
+    pub fn save(&self) -> Result<Vec<u8>> {
+        let (mut copy, _) = Handle::create()?;
+        // SAFETY: the environment is open, and the descriptor outlives the call.
+        let code = unsafe {
+            lmdb_sys::mdb_env_copyfd2(
+                self.environment.env(),
+                copy.as_raw_fd(),
+                lmdb_sys::MDB_CP_COMPACT,
+            )
+        };
+        if code != 0 {
+            return Err(failed(lmdb::Error::from_err_code(code)));
+        }
+        let mut bytes = Vec::new();
+        copy.rewind().and_then(|()| copy.read_to_end(&mut bytes)).context("save", name())?;
+        Ok(bytes)
+    }
+
+    fn read<T>(
+        &self,
+        table: Database,
+        work: impl FnOnce(&lmdb::RoCursor<'_>) -> lmdb::Result<T>,
+    ) -> Result<T> {
+        let transaction = self.environment.begin_ro_txn().map_err(failed)?;
+        work(&transaction.open_ro_cursor(table).map_err(failed)?).map_err(failed)
+    }
+
+    fn write<T>(&self, work: impl FnOnce(&mut RwTransaction<'_>) -> lmdb::Result<T>) -> Result<T> {
+        let mut transaction = self.environment.begin_rw_txn().map_err(failed)?;
+        let outcome = work(&mut transaction).map_err(failed)?;
+        transaction.commit().map(|()| outcome).map_err(failed)
+    }
+
+    /// The entries in both tables.
+    pub fn entries(&self) -> Result<u64> {
+        let transaction = self.environment.begin_ro_txn().map_err(failed)?;
+        let count =
+            |table| transaction.stat(table).map(|stat| stat.entries() as u64).map_err(failed);
+        Ok(count(self.mapping)? + count(self.critical)?)
+    }
+
+    /// The first `most` mappings that overlap `extent`, whole.
+    pub fn mappings(&self, extent: Extent, most: usize) -> Result<Vec<Mapping>> {
+        self.read(self.mapping, |cursor| overlapping(cursor, extent, most))
+    }
+
+    pub fn for_each_mapping(&self, mut visit: impl FnMut(Mapping)) -> Result<()> {
+        self.read(self.mapping, |cursor| {
+            scan(cursor, 0, |end, value| {
+                visit(Mapping::decode(end, value));
+                true
+            })
+        })
+    }
+
+    /// Divides `pieces` into the parts that are mapped and the parts that are not.
+    pub fn split<'a>(
+        &self,
+        pieces: &[Piece<'a>],
+        found: &mut Vec<(Mapping, Piece<'a>)>,
+        missing: &mut Vec<Piece<'a>>,
+    ) -> Result<()> {
+        self.read(self.mapping, |cursor| {
+            for piece in pieces {
+                let mut done = piece.offset;
+                let mut miss =
+                    |gap: Extent| missing.extend((!gap.is_empty()).then(|| piece.part(gap)));
+                for mapping in overlapping(cursor, piece.extent(), usize::MAX)? {
+                    let mapping = mapping.clipped(piece.extent());
+                    miss(Extent::between(done, mapping.extent.offset));
+                    found.push((mapping, piece.part(mapping.extent)));
+                    done = mapping.extent.end();
+                }
+                miss(Extent::between(done, piece.end()));
+            }
+            Ok(())
+        })
+    }
+
+    /// Makes all of `changes` or none. Returns the change in the number of mapped bytes.
+    pub fn apply(&mut self, changes: &[Change]) -> Result<i64> {
+        let table = self.mapping;
+        let put = |transaction: &mut RwTransaction<'_>, Mapping { extent, record, skip }| {
+            let value = Value { record, skip, len: extent.len as u16 };
+            let key = extent.end().to_be_bytes();
+            transaction.put(table, &key, &bytemuck::bytes_of(&value), WriteFlags::empty())
+        };
+        self.write(|transaction| {
+            let mut growth = 0;
+            for &change in changes {
+                let (Change::Map(Mapping { extent, .. }) | Change::Forget(extent)) = change;
+                let displaced =
+                    overlapping(&transaction.open_ro_cursor(table)?, extent, usize::MAX)?;
+                for old in displaced {
+                    transaction.del(table, &old.extent.end().to_be_bytes(), None)?;
+                    growth -= old.extent.intersect(extent).len as i64;
+                    let before = Extent::between(old.extent.offset, extent.offset);
+                    let after = Extent::between(extent.end(), old.extent.end());
+                    for rest in [before, after].into_iter().filter(|rest| !rest.is_empty()) {
+                        put(transaction, old.clipped(rest))?;
+                    }
+                }
+                if let Change::Map(mapping) = change {
+                    put(transaction, mapping)?;
+                    growth += extent.len as i64;
+                }
+            }
+            Ok(growth)
+        })
+    }
+
+    /// Notes extents that are worth having on flash, joining those that touch.
+    pub fn mark_critical(&mut self, extents: &[Extent]) -> Result<()> {
+        let table = self.critical;
+        self.write(|transaction| {
+            for extent in extents {
+                let (mut joined, mut ends) = (*extent, Vec::new());
+                scan(
+                    &transaction.open_ro_cursor(table)?,
+                    extent.offset.saturating_sub(1),
+                    |end, value| {
+                        let start: u64 = bytemuck::pod_read_unaligned(value);
+                        if start <= extent.end() {
+                            joined =
+                                Extent::between(joined.offset.min(start), joined.end().max(end));
+                            ends.push(end);
+                        }
+                        start <= extent.end()
+                    },
+                )?;
+                for end in ends {
+                    transaction.del(table, &end.to_be_bytes(), None)?;
+                }
+                let key = joined.end().to_be_bytes();
+                transaction.put(table, &key, &joined.offset.to_le_bytes(), WriteFlags::empty())?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Removes and returns the first critical extents: at most `most`, of at most `bytes` in all.
+    pub fn take_critical(&mut self, most: usize, mut bytes: u64) -> Result<Vec<Extent>> {
+        let table = self.critical;
+        self.write(|transaction| {
+            let mut taken = Vec::new();
+            scan(&transaction.open_ro_cursor(table)?, 0, |end, value| {
+                let whole = Extent::between(bytemuck::pod_read_unaligned(value), end);
+                let part = Extent::new(whole.offset, whole.len.min(bytes));
+                bytes -= part.len;
+                taken.push((part, end));
+                bytes > 0 && taken.len() < most
+            })?;
+            for &(part, end) in &taken {
+                if part.end() == end {
+                    transaction.del(table, &end.to_be_bytes(), None)?;
+                } else {
+                    transaction.put(
+                        table,
+                        &end.to_be_bytes(),
+                        &part.end().to_le_bytes(),
+                        WriteFlags::empty(),
+                    )?;
+                }
+            }
+            Ok(taken.into_iter().map(|(part, _)| part).collect())
+        })
+    }
+
+    pub fn clear_mappings(&mut self) -> Result<()> {
+        self.write(|transaction| transaction.clear_db(self.mapping))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn mapping_table_matches_a_map_of_every_byte(
+            steps in prop::collection::vec((any::<bool>(), 0..100u64, 1..40u64), 1..40),
+        ) {
+            let (mut tables, _) = Tables::create(None).unwrap();
+            let mut model = [None; 140];
+            let mut mapped = 0;
+            for (step, (maps, offset, len)) in steps.into_iter().enumerate() {
+                let extent = Extent::new(offset, len);
+                let record = Record { at: step as u32, len: len as u16, ..Record::zeroed() };
+                let change = if maps { Change::Map(Mapping { extent, record, skip: 0 }) } else { Change::Forget(extent) };
+                mapped += tables.apply(&[change]).unwrap();
+                for byte in extent.range() {
+                    model[byte as usize] = maps.then_some((step as u32, byte - offset));
+                }
+            }
+
+            let (tables, _) = Tables::create(Some(&tables.save().unwrap())).unwrap();
+            let (mut buffer, mut found, mut missing) = ([0; 120], Vec::new(), Vec::new());
+            tables.split(&[Piece::new(10, &mut buffer)], &mut found, &mut missing).unwrap();
+            let mut seen = [None; 140];
+            for (mapping, piece) in &found {
+                for byte in piece.extent().range() {
+                    seen[byte as usize] = Some((mapping.record.at, byte - mapping.origin().offset));
+                }
+            }
+            prop_assert_eq!(&seen[10..130], &model[10..130]);
+            let gaps: Vec<u64> = missing.iter().flat_map(|piece| piece.extent().range()).collect();
+            prop_assert_eq!(gaps, (10..130).filter(|&byte| model[byte as usize].is_none()).collect::<Vec<_>>());
+            prop_assert_eq!(mapped as usize, model.iter().flatten().count());
+        }
+    }
+
+    #[test]
+    fn critical_extents_join_and_come_back_in_order() {
+        let (mut tables, _) = Tables::create(None).unwrap();
+        let extents =
+            [(50, 10), (0, 10), (10, 5), (55, 10), (30, 1)].map(|(at, len)| Extent::new(at, len));
+        tables.mark_critical(&extents).unwrap();
+        let first = [Extent::new(0, 15), Extent::new(30, 1), Extent::new(50, 4)];
+        assert_eq!(tables.take_critical(9, 20).unwrap(), first);
+        assert_eq!(tables.take_critical(9, 20).unwrap(), [Extent::new(54, 11)]);
+        assert_eq!(tables.entries().unwrap(), 0);
+    }
+}

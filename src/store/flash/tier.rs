@@ -1,0 +1,423 @@
+//! The owner's side of an entry: admitting data, keeping it current, and leaving it in order.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use hashbrown::HashSet;
+
+use super::claim::Claim;
+use super::entry::{self, Durability, Entry};
+use super::log::{Group, Log, RECORD, Record, segment_in};
+use super::manifest::{Content, Manifest};
+use super::pledge::Pledge;
+use super::tables::{Change, Mapping, Tables};
+use super::writer::{Placed, Writer};
+use super::{Flash, Link};
+use crate::clock::Moment;
+use crate::error::{Context, Result};
+use crate::extent::Extent;
+use crate::settings::Settings;
+use crate::span::{Piece, Span, packed};
+use crate::store::{Stamp, Store};
+
+pub const TABLES: &str = "tables.mdb";
+/// What a table entry costs in memory, with LMDB's half-full and copied pages.
+const ENTRY_COST: u64 = 128;
+
+/// Sorted pieces for one group of servers.
+pub struct Batch<'a> {
+    pub group: Group,
+    pub pieces: Vec<Piece<'a>>,
+}
+
+/// An owned entry, and what was found in it.
+pub struct Lease {
+    pub claim: Claim,
+    pub entry: Entry,
+    /// The home file's canonical path.
+    pub home: PathBuf,
+    pub content: Content,
+}
+
+impl Lease {
+    pub fn holds_undrained(&self) -> bool {
+        matches!(self.content, Content::Undrained(_))
+    }
+}
+
+pub struct Tier {
+    pub(super) store: Arc<Store>,
+    entry: Entry,
+    home: PathBuf,
+    writer: Writer,
+    pub(super) pledge: Pledge,
+    /// The home file that clean data is a copy of.
+    stamp: Stamp,
+    /// From then on, any write to the home file shows in its stamp.
+    trusted_from: Moment,
+    /// Whether anything was stored, so that close has work to do.
+    has_files: bool,
+    changed: bool,
+    most_entries: u64,
+    /// Work space: records on their way in, or two windows on their way home.
+    pub(super) buffer: Vec<u8>,
+    // Dropped last: nobody else may enter before our files are closed.
+    claim: Claim,
+}
+
+impl Tier {
+    /// Takes over an entry. Undrained data in it must have been checked against the home file.
+    /// `buffer` and `table_memory` are the bytes that the tier may use.
+    pub fn new(
+        store: Arc<Store>,
+        lease: Lease,
+        settings: &Settings,
+        buffer: u64,
+        table_memory: u64,
+    ) -> Result<Tier> {
+        let Lease { claim, entry, home, content } = lease;
+        let saved = match content {
+            Content::Clean { tables_crc, .. } => std::fs::read(entry.file(TABLES))
+                .ok()
+                .filter(|bytes| crc32fast::hash(bytes) == tables_crc),
+            _ => None,
+        };
+        let made = match &content {
+            Content::Undrained(undrained) => Some(undrained.clone()),
+            _ => None,
+        };
+        let (mut tables, handle) = Tables::create(saved.as_deref())?;
+        if let Some(made) = &made {
+            made.journal
+                .replay(&entry)?
+                .chunks(8192)
+                .try_for_each(|changes| tables.apply(changes).map(drop))?;
+        }
+        let mut writer = Writer::new(entry.clone(), settings.ssd_capacity.map(|size| size.0));
+        let mut mapped = 0;
+        tables.for_each_mapping(|mapping| {
+            writer.adopt(mapping.record);
+            mapped += mapping.extent.len;
+        })?;
+
+        let flash = &store.flash;
+        *flash.tables.lock() = Some(tables);
+        flash.log.get_or_init(|| Log::new(entry.clone()));
+        flash.state.undrained.store(made.is_some(), SeqCst);
+        flash.state.mapped.store(mapped, SeqCst);
+        let stamp = match &content {
+            Content::Clean { stamp, .. } => *stamp,
+            _ => store.home.stamp()?,
+        };
+        let mut tier = Tier {
+            entry: entry.clone(),
+            home: home.clone(),
+            writer,
+            pledge: Pledge::new(entry.clone(), home, made),
+            stamp,
+            // Whoever stored the data has waited already.
+            trusted_from: Moment::now().after(if mapped > 0 {
+                Duration::ZERO
+            } else {
+                stamp.blind_time()
+            }),
+            has_files: entry.file(Manifest::SUFFIX).exists(),
+            changed: false,
+            most_entries: table_memory / ENTRY_COST,
+            buffer: vec![0; buffer.max(4 * RECORD) as usize],
+            claim,
+            store: store.clone(),
+        };
+        if let Err(error) = tier.tidy(&content) {
+            flash.give_up(&error);
+        }
+        if !tier.pledge.stands() {
+            tier.revalidate().inspect_err(|_| flash.state.mapped.store(0, SeqCst))?;
+        }
+        flash.link.set(Some(&Link { entry, tables: handle }));
+        Ok(tier)
+    }
+
+    /// Removes what a crash left over, and forgets what other jobs evicted.
+    fn tidy(&mut self, content: &Content) -> Result<()> {
+        if !self.has_files {
+            return Ok(());
+        }
+        if !self.pledge.stands() {
+            self.evict(&self.writer.incomplete(self.flash()))?;
+        }
+        let segments = self.writer.segments();
+        self.entry.sweep(|suffix| match (segment_in(suffix), content) {
+            (Some(segment), _) => segments.binary_search(&segment).is_ok(),
+            (None, Content::Undrained(made)) if suffix == made.journal.suffix() => true,
+            (None, _) => suffix == Manifest::SUFFIX || suffix == TABLES,
+        })
+    }
+
+    fn flash(&self) -> &Flash {
+        &self.store.flash
+    }
+
+    pub fn servers(&self) -> u64 {
+        self.entry.areas.len() as u64
+    }
+
+    pub fn has_guests(&self) -> bool {
+        self.claim.has_guests()
+    }
+
+    /// Whether synced data depends on this tier.
+    pub fn is_pledged(&self) -> bool {
+        self.pledge.stands()
+    }
+
+    /// The end of the last undrained byte.
+    pub fn undrained_end(&self) -> Result<u64> {
+        let mut end = 0;
+        if self.flash().undrained_bytes() > 0 {
+            self.flash().with_tables(|tables| {
+                tables.for_each_mapping(|mapping| end = mapping.extent.end())
+            })?;
+        }
+        Ok(end)
+    }
+
+    fn apply(&mut self, changes: &[Change]) -> Result<()> {
+        let flash = &self.store.flash;
+        let entries = flash.with_tables(|tables| {
+            // Under the lock, so that no reader sees the table and the count disagree.
+            flash.state.mapped.fetch_add(tables.apply(changes)? as u64, SeqCst);
+            tables.entries()
+        })?;
+        self.pledge.note(changes, entries);
+        self.changed = true;
+        Ok(())
+    }
+
+    /// Drops what is mapped in `extents`, because the home file is current there.
+    pub fn forget(&mut self, extents: impl IntoIterator<Item = Extent>) -> Result<()> {
+        if self.flash().is_empty() {
+            return Ok(());
+        }
+        self.apply(&extents.into_iter().map(Change::Forget).collect::<Vec<_>>())
+    }
+
+    /// Drops whole segments of clean data.
+    fn evict(&mut self, segments: &[u32]) -> Result<()> {
+        if segments.is_empty() {
+            return Ok(());
+        }
+        let mut held = Vec::new();
+        self.flash().with_tables(|tables| {
+            tables.for_each_mapping(|mapping| {
+                held.extend(segments.contains(&mapping.record.segment).then_some(mapping.extent))
+            })
+        })?;
+        self.forget(held)?;
+        self.writer.remove(&self.store.flash, segments)
+    }
+
+    /// Drops all clean data. Its extents stay critical, and can be fetched again.
+    pub fn drop_clean(&mut self) -> Result<()> {
+        let flash = &self.store.flash;
+        if flash.is_empty() || flash.undrained_bytes() > 0 {
+            return Ok(());
+        }
+        flash.with_tables(|tables| {
+            let mut extents = Vec::new();
+            tables.for_each_mapping(|mapping| mapping.extent.append_to(&mut extents))?;
+            tables.clear_mappings()?;
+            flash.state.mapped.store(0, SeqCst);
+            tables.mark_critical(&extents)
+        })?;
+        self.changed = true;
+        self.reclaim()
+    }
+
+    /// Drops clean data if the home file has changed, and returns whether it has.
+    pub fn revalidate(&mut self) -> Result<bool> {
+        let stamp = self.store.home.stamp()?;
+        if stamp == self.stamp {
+            return Ok(false);
+        }
+        self.drop_clean()?;
+        (self.stamp, self.trusted_from) = (stamp, Moment::now().after(stamp.blind_time()));
+        Ok(true)
+    }
+
+    /// Only what is read from this moment on may be kept as clean data.
+    pub fn trusted_from(&self) -> Moment {
+        self.trusted_from
+    }
+
+    /// Notes extents that should be here and are not.
+    pub fn mark_critical(&mut self, extents: &[Extent]) -> Result<()> {
+        if !extents.is_empty()
+            && self.flash().with_tables(|tables| tables.entries())? < self.most_entries / 2
+        {
+            self.flash().with_tables(|tables| tables.mark_critical(extents))?;
+            self.changed = true;
+        }
+        Ok(())
+    }
+
+    /// Takes some critical extents off the table, for the caller to fetch.
+    pub fn take_critical(&mut self, bytes: u64) -> Result<Vec<Extent>> {
+        let extents = self.flash().with_tables(|tables| tables.take_critical(16, bytes))?;
+        self.changed |= !extents.is_empty();
+        Ok(extents)
+    }
+
+    /// Appends `batches` to their groups' logs, and returns the pieces that found no room, in
+    /// order. A tier that fails has no room.
+    pub fn append<'a>(&mut self, batches: Vec<Batch<'a>>, undrained: bool) -> Vec<Piece<'a>> {
+        // Dealt out in turn, so that every write keeps all groups busy.
+        let mut queue: Vec<(u64, Group, Piece<'a>)> = Vec::new();
+        for Batch { group, pieces } in batches {
+            let mut before = 0;
+            for piece in pieces.into_iter().flat_map(|piece| piece.cut(RECORD)) {
+                queue.push((before / u64::from(group.width), group, piece));
+                before += piece.bytes();
+            }
+        }
+        queue.sort_by_key(|&(turn, ..)| turn);
+        let mut rest: &[_] = &queue;
+        let mut buffer = std::mem::take(&mut self.buffer);
+        while !rest.is_empty() && self.flash().is_usable() {
+            match self.append_some(rest, &mut buffer, undrained) {
+                Ok(0) => break,
+                Ok(count) => rest = &rest[count..],
+                Err(error) => self.flash().give_up(&error),
+            }
+        }
+        self.buffer = buffer;
+        let mut refused: Vec<Piece<'a>> = rest.iter().map(|&(.., piece)| piece).collect();
+        refused.sort_by_key(|piece| piece.offset);
+        refused
+    }
+
+    /// Appends as much of `queue` as fits in `buffer` and in the tier. Returns how many.
+    fn append_some(
+        &mut self,
+        queue: &[(u64, Group, Piece<'_>)],
+        buffer: &mut [u8],
+        undrained: bool,
+    ) -> Result<usize> {
+        if !self.has_files {
+            // Without a manifest, nobody could name or evict what a crash leaves.
+            self.has_files = true;
+            Manifest::write(&self.entry, &self.home, Content::Empty, Durability::Expendable)?;
+        }
+        let spare_entries =
+            self.most_entries.saturating_sub(self.flash().with_tables(|tables| tables.entries())?);
+        let (mut records, mut room) = (Vec::new(), buffer.len() as u64 / 2);
+        while let Some(&(_, group, piece)) = queue.get(records.len())
+            && piece.bytes() <= room
+            && (records.len() as u64) < spare_entries.min(1 << 16)
+        {
+            match self.writer.place(&self.store.flash, group, piece.bytes(), !undrained)? {
+                Placed::At(record) => {
+                    records.push(record);
+                    room -= piece.bytes();
+                }
+                Placed::AfterEvicting(segment) => self.evict(&[segment])?,
+                Placed::Nowhere => break,
+            }
+        }
+        // A copy, because a rank may overwrite the original between checksum and write.
+        let originals = &queue[..records.len()];
+        let copies = packed(originals.iter().map(|(.., piece)| piece.extent()), Span::new(buffer));
+        let (mut writes, mut changes) = (Vec::new(), Vec::new());
+        for ((record, copy), (.., original)) in records.into_iter().zip(copies).zip(originals) {
+            copy.span.copy_from(original.span);
+            let record = Record { crc: Record::checksum(copy), ..record };
+            writes.push((record, copy.span));
+            changes.push(Change::Map(Mapping { extent: copy.extent(), record, skip: 0 }));
+        }
+        let flash = self.flash();
+        self.store.stats.flash_written.add(flash.log().write(&writes, &flash.meters.write)?);
+        flash.state.undrained.store(undrained, SeqCst);
+        self.apply(&changes)?;
+        Ok(changes.len())
+    }
+
+    /// Gives up the segments that nothing maps to.
+    pub fn reclaim(&mut self) -> Result<()> {
+        let mut live = HashSet::new();
+        self.flash().with_tables(|tables| {
+            tables.for_each_mapping(|mapping| {
+                live.insert(mapping.record.segment);
+            })
+        })?;
+        let mut dead = self.writer.segments();
+        dead.retain(|segment| !live.contains(segment));
+        if self.pledge.stands() && (live.is_empty() || !dead.is_empty()) {
+            self.commit()?;
+        }
+        if let Err(error) = self.writer.remove(&self.store.flash, &dead) {
+            self.flash().give_up(&error);
+        }
+        Ok(())
+    }
+
+    /// Makes all that this tier holds durable, and findable by every later open.
+    pub fn commit(&mut self) -> Result<()> {
+        let store = self.store.clone();
+        let Store { home, flash, .. } = &*store;
+        home.sync()?;
+        let bytes = flash.undrained_bytes();
+        if bytes == 0 {
+            return self.pledge.withdraw();
+        }
+        self.writer.sync(flash)?;
+        self.revalidate()?;
+        let table = || {
+            let mut changes = Vec::new();
+            flash.with_tables(|tables| {
+                tables.for_each_mapping(|mapping| changes.push(Change::Map(mapping)))
+            })?;
+            Ok(changes)
+        };
+        self.pledge.make(self.stamp, bytes, table)?;
+        // Any write after we return must show in the stamp.
+        std::thread::sleep(self.trusted_from.since(Moment::now()));
+        Ok(())
+    }
+
+    /// Leaves the entry for the next open. Undrained data must have been committed.
+    pub fn close(mut self) {
+        if let Err(error) = self.leave() {
+            self.flash().give_up(&error);
+        }
+    }
+
+    fn leave(&mut self) -> Result<()> {
+        if self.pledge.stands() {
+            return self.writer.finish(&self.store.flash);
+        }
+        self.revalidate()?;
+        let flash = &self.store.flash;
+        let worth_keeping = flash.is_usable()
+            && flash.undrained_bytes() == 0
+            && flash.with_tables(|tables| tables.entries())? > 0;
+        if !worth_keeping {
+            return if self.has_files { self.entry.sweep(|_| false) } else { Ok(()) };
+        }
+        self.writer.finish(flash)?;
+        if self.changed {
+            let (saved, path) =
+                (flash.with_tables(|tables| tables.save())?, self.entry.file(TABLES));
+            let mut file = entry::private_file()
+                .create(true)
+                .truncate(true)
+                .open(&path)
+                .context("create", &path)?;
+            std::io::Write::write_all(&mut file, &saved).context("write", &path)?;
+            let content = Content::Clean { stamp: self.stamp, tables_crc: crc32fast::hash(&saved) };
+            Manifest::write(&self.entry, &self.home, content, Durability::Expendable)?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,175 @@
+//! The owner's segments: where the next record goes, and which space can be given up.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::{Duration, SystemTime};
+
+use hashbrown::HashMap;
+
+use super::Flash;
+use super::entry::{self, Entry};
+use super::log::{Group, Record};
+use super::space::{Grant, Space};
+use crate::clock::Moment;
+use crate::error::{Context, Result};
+use crate::helper;
+
+/// Segments double from the first size to the second, so that small files reserve little and
+/// large ones have few parts.
+const SEGMENT_SIZES: (u64, u64) = (8 << 20, 1 << 30);
+/// Clean data that this open has used more recently than this is not evicted for more of the
+/// same: a sweep over a file larger than the tier would otherwise never hit.
+const STILL_WARM: Duration = Duration::from_secs(10);
+
+struct Segment {
+    group: Group,
+    used: u64,
+    size: u64,
+    unsynced: bool,
+}
+
+pub enum Placed {
+    At(Record),
+    /// The caller must forget this segment's records, remove it and try again.
+    AfterEvicting(u32),
+    Nowhere,
+}
+
+pub struct Writer {
+    entry: Entry,
+    space: Space,
+    segments: BTreeMap<u32, Segment>,
+    /// The segment that each group is appending to.
+    heads: HashMap<Group, u32>,
+    next: u32,
+}
+
+impl Writer {
+    pub fn new(entry: Entry, capacity: Option<u64>) -> Writer {
+        let space = Space::new(entry.clone(), capacity);
+        Writer { entry, space, segments: BTreeMap::new(), heads: HashMap::new(), next: 0 }
+    }
+
+    /// Takes over the segment that an earlier owner wrote `record` to.
+    pub fn adopt(&mut self, record: Record) {
+        let inherited = Segment { group: record.group, used: 0, size: 0, unsynced: false };
+        let segment = self.segments.entry(record.segment).or_insert(inherited);
+        segment.used = segment.used.max(u64::from(record.at) + u64::from(record.len));
+        self.next = self.next.max(record.segment + 1);
+    }
+
+    pub fn segments(&self) -> Vec<u32> {
+        self.segments.keys().copied().collect()
+    }
+
+    /// The segments that another job has evicted, or that were lost.
+    pub fn incomplete(&self, flash: &Flash) -> Vec<u32> {
+        let lacks_a_part = |(&number, segment): (&u32, &Segment)| {
+            let exists = |server| flash.log().path((server, number)).exists();
+            (!segment.group.servers().all(exists)).then_some(number)
+        };
+        self.segments.iter().filter_map(lacks_a_part).collect()
+    }
+
+    /// Finds the place of a record of `len` bytes. Only `clean` data evicts its own kind.
+    pub fn place(&mut self, flash: &Flash, group: Group, len: u64, clean: bool) -> Result<Placed> {
+        let has_room =
+            |number: &u32| self.segments[number].used + len <= self.segments[number].size;
+        if !self.heads.get(&group).is_some_and(has_room) {
+            let number = self.next;
+            let held: u64 = self.segments.values().map(|segment| segment.used).sum();
+            let heads = &self.heads;
+            let may_evict = |segment| {
+                let used = Moment(flash.used(segment).load(SeqCst));
+                clean
+                    && !heads.values().any(|&head| head == segment)
+                    && (used.0 == 0 || used.elapsed() > STILL_WARM)
+            };
+            let create = |size| {
+                group.servers().try_for_each(|server| {
+                    let part = flash.log().part((server, number), true)?;
+                    part.set_len(group.part_size(server, size))
+                        .context("extend", &flash.log().path((server, number)))
+                })
+            };
+            let wanted = held.clamp(SEGMENT_SIZES.0, SEGMENT_SIZES.1);
+            match self.space.reserve(
+                wanted,
+                |segment| self.segments.contains_key(&segment) && may_evict(segment),
+                create,
+            )? {
+                Grant::Full => return Ok(Placed::Nowhere),
+                Grant::EvictOwn(segment) => return Ok(Placed::AfterEvicting(segment)),
+                Grant::Segment(size) => {
+                    self.segments.insert(number, Segment { group, used: 0, size, unsynced: true });
+                    self.heads.insert(group, number);
+                    self.next += 1;
+                }
+            }
+        }
+        let number = self.heads[&group];
+        let segment = self.segments.get_mut(&number).expect("a head is a segment");
+        let record =
+            Record { segment: number, at: segment.used as u32, crc: 0, len: len as u16, group };
+        (segment.used, segment.unsynced) = (segment.used + len, true);
+        flash.used(number).store(Moment::now().0, SeqCst);
+        Ok(Placed::At(record))
+    }
+
+    /// Nothing may map to these segments any more, in the table or in a committed journal.
+    pub fn remove(&mut self, flash: &Flash, numbers: &[u32]) -> Result<()> {
+        flash.state.reclaims.fetch_add(1, SeqCst);
+        self.heads.retain(|_, head| !numbers.contains(head));
+        let mut outcome = Ok(());
+        for &number in numbers {
+            for server in
+                self.segments.remove(&number).map_or(0..0, |segment| segment.group.servers())
+            {
+                outcome = outcome.and(flash.log().remove((server, number)));
+            }
+        }
+        outcome
+    }
+
+    /// Makes every record durable.
+    pub fn sync(&mut self, flash: &Flash) -> Result<()> {
+        let segments = &self.segments;
+        helper::each_at_once(self.entry.areas.iter().enumerate().collect(), |(server, area)| {
+            let mut any = false;
+            for (&number, segment) in segments {
+                if segment.unsynced && segment.group.servers().contains(&server) {
+                    let part = (server, number);
+                    flash
+                        .log()
+                        .part(part, false)?
+                        .sync_data()
+                        .context("sync", &flash.log().path(part))?;
+                    any = true;
+                }
+            }
+            if any { entry::sync_directory(&area.0) } else { Ok(()) }
+        })?;
+        self.segments.values_mut().for_each(|segment| segment.unsynced = false);
+        Ok(())
+    }
+
+    /// Gives back what was reserved and not used, and records which segments were used.
+    pub fn finish(&mut self, flash: &Flash) -> Result<()> {
+        for (&number, segment) in &self.segments {
+            if flash.used(number).load(SeqCst) == 0 {
+                continue;
+            }
+            for server in segment.group.servers() {
+                let part = flash.log().part((server, number), false)?;
+                if segment.size > segment.used {
+                    part.set_len(segment.group.part_size(server, segment.used))
+                } else {
+                    part.set_modified(SystemTime::now())
+                }
+                .context("trim", &flash.log().path((server, number)))?;
+            }
+        }
+        self.heads.clear();
+        Ok(())
+    }
+}

@@ -1,0 +1,301 @@
+//! The home file: an ordinary file, read and written in as few and as orderly calls as possible.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+
+use rustix::fs::{FallocateFlags, Mode, OFlags};
+use rustix::io::{Errno, retry_on_intr};
+
+use super::figures::{Distance, Figures};
+use super::meter::{Given, Meters, Pace};
+use super::{Stamp, lock, vectored};
+use crate::comm::Arena;
+use crate::error::{Context, Error, Result};
+use crate::extent::{Extent, Operation, Striping};
+use crate::helper;
+use crate::settings::Settings;
+use crate::span::{Piece, reach, runs, total_bytes};
+use crate::stats::Stats;
+
+/// The most that is read at once for the sake of pieces with gaps between them.
+const SIEVE: u64 = 2 << 20;
+const MOST_LANES: u64 = 16;
+
+/// A home file's name and how it is, or will be, opened.
+pub struct Access {
+    path: PathBuf,
+    flags: OFlags,
+    file: OnceLock<File>,
+}
+
+impl Access {
+    /// Opens nothing yet.
+    pub fn new(path: &Path, read: bool, write: bool) -> Access {
+        let flags = match (read, write) {
+            (true, true) => OFlags::RDWR,
+            (false, true) => OFlags::WRONLY,
+            (_, false) => OFlags::RDONLY,
+        };
+        Access { path: path.into(), flags, file: OnceLock::new() }
+    }
+
+    /// Opens the file now, adding `creation` to its flags.
+    pub fn open(&self, creation: OFlags) -> Result<&File> {
+        if let Some(file) = self.file.get() {
+            return Ok(file);
+        }
+        let flags = self.flags | creation | OFlags::CLOEXEC;
+        let descriptor = retry_on_intr(|| rustix::fs::open(&self.path, flags, Mode::from(0o666)))
+            .context("open", &self.path)?;
+        Ok(self.file.get_or_init(|| descriptor.into()))
+    }
+
+    /// A first guess at the file's pace, from the kind of its file system.
+    fn pace(&self) -> Pace {
+        const RAMFS_MAGIC: i64 = 0x8584_58f6;
+        let statistics = match self.file.get() {
+            Some(file) => rustix::fs::fstatfs(file),
+            None => rustix::fs::statfs(&self.path),
+        };
+        match statistics.map(|statistics| statistics.f_type) {
+            Ok(libc::TMPFS_MAGIC | RAMFS_MAGIC) => Pace::AlwaysFast,
+            Ok(
+                libc::EXT4_SUPER_MAGIC
+                | libc::XFS_SUPER_MAGIC
+                | libc::BTRFS_SUPER_MAGIC
+                | libc::OVERLAYFS_SUPER_MAGIC,
+            ) => Pace::LikelyFast,
+            _ => Pace::LikelySlow,
+        }
+    }
+}
+
+/// One read of the home file.
+pub struct Fetched<'p, 'a> {
+    pub pieces: &'p [Piece<'a>],
+    /// The part of their reach that the file had.
+    present: Extent,
+    pub distance: Distance,
+}
+
+impl<'a> Fetched<'_, 'a> {
+    /// The pieces, without the zeros that stand in for bytes past the end of the file.
+    pub fn existing(&self) -> impl Iterator<Item = Piece<'a>> {
+        self.pieces.iter().filter_map(|piece| {
+            let part = piece.extent().intersect(self.present);
+            (!part.is_empty()).then(|| piece.part(part))
+        })
+    }
+}
+
+pub struct Home {
+    access: Access,
+    pub striping: Striping,
+    pub meters: Meters,
+    /// Whether this process has changed the file since its last sync.
+    unsynced: AtomicBool,
+    /// After a failed `fsync` the kernel drops the pages, and the next would claim success.
+    failed_sync: OnceLock<Error>,
+    stats: Arc<Stats>,
+}
+
+impl Home {
+    pub(super) fn new(
+        arena: &mut Arena,
+        access: Access,
+        settings: &Settings,
+        stats: Arc<Stats>,
+    ) -> Result<Home> {
+        let striping = settings.home_striping();
+        let given = Given { startup: settings.hdd_startup, bandwidth: settings.hdd_bandwidth };
+        let pace = given.pace(striping.servers).unwrap_or_else(|| access.pace());
+        let meters = Meters::new(arena, striping, Figures::DISK, given, pace)?;
+        Ok(Home {
+            access,
+            striping,
+            meters,
+            unsynced: AtomicBool::new(false),
+            failed_sync: OnceLock::new(),
+            stats,
+        })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.access.path
+    }
+
+    pub fn is_readable(&self) -> bool {
+        self.access.flags != OFlags::WRONLY
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.access.flags != OFlags::RDONLY
+    }
+
+    fn file(&self) -> Result<&File> {
+        self.access.open(OFlags::empty())
+    }
+
+    pub fn stamp(&self) -> Result<Stamp> {
+        Ok(Stamp::of(&self.file()?.metadata().context("examine", self.path())?))
+    }
+
+    /// The widest gap that is cheaper to read through than to skip.
+    pub fn bridge(&self) -> u64 {
+        if self.meters.read.is_fast() { 4 << 10 } else { 64 << 10 }
+    }
+
+    /// Fills `pieces`, with zeros past the end of the file, and reports each read made.
+    pub fn read<'a>(
+        &self,
+        mut pieces: &[Piece<'a>],
+        mut report: impl FnMut(Fetched<'_, 'a>),
+    ) -> Result<()> {
+        let bridge = self.bridge();
+        while let Some(run) = runs(pieces).next() {
+            let start = run[0].offset;
+            let near = |pair: &&[Piece<'_>]| {
+                Distance::between(pair[0].end(), pair[1].offset).0 <= bridge
+                    && pair[1].end() - start <= SIEVE
+            };
+            let more = pieces[run.len() - 1..].windows(2).take_while(near).count();
+            let (group, rest) = pieces.split_at(run.len() + more);
+            // The kernel is slow to fill a great many tiny buffers.
+            let tiny = group.len() > 16 && reach(group).len < 512 * group.len() as u64;
+            let (present, distance) = if more > 0 || (tiny && reach(group).len <= SIEVE) {
+                self.sieve(group)?
+            } else {
+                self.read_run(group)?
+            };
+            report(Fetched { pieces: group, present, distance });
+            pieces = rest;
+        }
+        Ok(())
+    }
+
+    fn read_run(&self, run: &[Piece<'_>]) -> Result<(Extent, Distance)> {
+        let (file, wanted) = (self.file()?, reach(run));
+        let (len, distance) = self.meters.read.time(wanted, None, || vectored::read(file, run));
+        let present = Extent::new(wanted.offset, len.context("read", self.path())?);
+        self.stats.home_read.add(present.len);
+        for piece in run.iter().rev().take_while(|piece| piece.end() > present.end()) {
+            piece.part(Extent::between(piece.offset.max(present.end()), piece.end())).span.zero();
+        }
+        Ok((present, distance))
+    }
+
+    fn sieve(&self, group: &[Piece<'_>]) -> Result<(Extent, Distance)> {
+        let mut buffer = vec![0; reach(group).len as usize];
+        let whole = Piece::new(group[0].offset, &mut buffer);
+        let outcome = self.read_run(&[whole])?;
+        for piece in group {
+            piece.span.copy_from(whole.part(piece.extent()).span);
+        }
+        Ok(outcome)
+    }
+
+    fn write_run(&self, run: &[Piece<'_>], distance: Option<Distance>) -> Result<()> {
+        let (file, extent) = (self.file()?, reach(run));
+        let (outcome, _) = self.meters.write.time(extent, distance, || vectored::write(file, run));
+        self.unsynced.store(true, SeqCst);
+        outcome.context("write", self.path())?;
+        self.stats.home_written.add(extent.len);
+        Ok(())
+    }
+
+    /// Writes `pieces` in the order given. Holes are skipped, never read and rewritten.
+    pub fn write(&self, pieces: &[Piece<'_>]) -> Result<()> {
+        runs(pieces).try_for_each(|run| self.write_run(run, None))
+    }
+
+    /// Writes sorted, disjoint `pieces` so that every server is busy and sees its own in order.
+    pub fn write_sorted(&self, pieces: &[Piece<'_>]) -> Result<()> {
+        let Striping { servers, stripe } = self.striping;
+        let (bytes, count) = (total_bytes(pieces), runs(pieces).count() as u64);
+        let lanes = match servers {
+            // A long run reaches every server by itself, and a second one would only disturb it.
+            _ if count < 2 || bytes / count >= servers * stripe / 2 => 1,
+            _ if self.meters.write.is_fast() => 1,
+            // With the shape unknown, order is worth more than depth unless each run seeks anyway.
+            1 if bytes >= reach(pieces).len / 16 => 1,
+            1 => MOST_LANES / 2,
+            _ => servers.min(MOST_LANES),
+        };
+        if lanes == 1 {
+            return self.write(pieces);
+        }
+        let cut: Vec<Piece<'_>> = pieces.iter().flat_map(|piece| piece.cut(stripe)).collect();
+        let lane_of = |piece: &Piece<'_>| {
+            (piece.offset / stripe % if servers > 1 { servers } else { lanes } % lanes) as usize
+        };
+        let short = bytes / count < stripe;
+        let together = |a: &Piece<'_>, b: &Piece<'_>| {
+            a.end() == b.offset && !(short && b.offset % stripe == 0)
+        };
+        let mut queues = vec![Vec::new(); lanes as usize];
+        let mut previous_end = u64::MAX;
+        for run in cut.chunk_by(together) {
+            queues[lane_of(&run[0])].push((run, Distance::between(previous_end, run[0].offset)));
+            previous_end = reach(run).end();
+        }
+        queues.retain(|queue| !queue.is_empty());
+        helper::each_at_once(queues, |queue| {
+            queue.into_iter().try_for_each(|(run, distance)| self.write_run(run, Some(distance)))
+        })
+    }
+
+    /// Makes this process's changes durable.
+    pub fn sync(&self) -> Result<()> {
+        if self.unsynced.swap(false, SeqCst)
+            && let Err(error) = self.file()?.sync_all().context("sync", self.path())
+        {
+            self.failed_sync.get_or_init(|| error);
+        }
+        self.failed_sync.get().cloned().map_or(Ok(()), Err)
+    }
+
+    /// Reports what a network file system only reports at close, and keeps the file open.
+    pub fn flush(&self) -> Result<()> {
+        if !self.unsynced.load(SeqCst) {
+            return Ok(());
+        }
+        let copy = std::os::fd::IntoRawFd::into_raw_fd(
+            self.file()?.try_clone().context("close", self.path())?,
+        );
+        // SAFETY: the descriptor was duplicated just now, and nothing else holds it.
+        unsafe { rustix::io::try_close(copy) }.context("close", self.path())
+    }
+
+    pub fn resize(&self, size: u64) -> Result<()> {
+        self.unsynced.store(true, SeqCst);
+        self.file()?.set_len(size).context("resize", self.path())
+    }
+
+    /// Allocates the first `size` bytes. Nothing else may be writing the file.
+    pub fn preallocate(&self, size: u64) -> Result<()> {
+        let file = self.file()?;
+        self.unsynced.store(true, SeqCst);
+        match retry_on_intr(|| rustix::fs::fallocate(file, FallocateFlags::empty(), 0, size)) {
+            Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => {
+                let zeros = vec![0; SIEVE as usize];
+                (self.stamp()?.size..size).step_by(zeros.len()).try_for_each(|offset| {
+                    let zeros = &zeros[..SIEVE.min(size - offset) as usize];
+                    file.write_all_at(zeros, offset).context("preallocate", self.path())
+                })
+            }
+            outcome => outcome.context("preallocate", self.path()),
+        }
+    }
+
+    /// Keeps conflicting atomic-mode requests out of `extent`.
+    pub fn lock(&self, extent: Extent, operation: Operation) -> Result<lock::Held<'_>> {
+        let kind = match operation {
+            Operation::Read if self.is_readable() => lock::Kind::Shared,
+            _ => lock::Kind::Exclusive,
+        };
+        lock::hold(self.file()?, extent, kind).context("lock", self.path())
+    }
+}

@@ -1,0 +1,70 @@
+//! Byte-range locks that belong to an open file, not to the process. Two opens in one process
+//! exclude each other, closing some other descriptor releases nothing, and a crash releases all.
+
+use std::fs::File;
+use std::io::{Error, ErrorKind, Result};
+use std::os::fd::AsRawFd;
+
+use crate::extent::Extent;
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Shared = libc::F_RDLCK as isize,
+    Exclusive = libc::F_WRLCK as isize,
+    Released = libc::F_UNLCK as isize,
+}
+
+fn control(file: &File, command: i32, extent: Extent, kind: Kind) -> Result<libc::flock> {
+    let mut lock = libc::flock {
+        l_type: kind as _,
+        l_whence: libc::SEEK_SET as _,
+        l_start: extent.offset as _,
+        l_len: extent.len as _,
+        l_pid: 0,
+    };
+    // SAFETY: each of the three lock commands takes a pointer to a `flock`.
+    while unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } != 0 {
+        let error = Error::last_os_error();
+        if error.kind() != ErrorKind::Interrupted {
+            return Err(error);
+        }
+    }
+    Ok(lock)
+}
+
+/// Waits for the lock.
+pub fn set(file: &File, extent: Extent, kind: Kind) -> Result<()> {
+    control(file, libc::F_OFD_SETLKW, extent, kind).map(drop)
+}
+
+/// Returns whether the lock was free.
+pub fn try_set(file: &File, extent: Extent, kind: Kind) -> Result<bool> {
+    match control(file, libc::F_OFD_SETLK, extent, kind) {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
+            Ok(false)
+        }
+        outcome => outcome.map(|_| true),
+    }
+}
+
+/// Whether another open file holds any lock in `extent`.
+pub fn is_taken(file: &File, extent: Extent) -> Result<bool> {
+    Ok(control(file, libc::F_OFD_GETLK, extent, Kind::Exclusive)?.l_type != Kind::Released as i16)
+}
+
+/// A lock that is released when dropped.
+pub struct Held<'a> {
+    file: &'a File,
+    extent: Extent,
+}
+
+pub fn hold(file: &File, extent: Extent, kind: Kind) -> Result<Held<'_>> {
+    set(file, extent, kind).map(|()| Held { file, extent })
+}
+
+impl Drop for Held<'_> {
+    fn drop(&mut self) {
+        // Closing the file releases it in any case.
+        let _ = set(self.file, self.extent, Kind::Released);
+    }
+}

@@ -1,0 +1,39 @@
+//! Where bytes rest: the home file, and the SSD tier in front of it.
+
+pub mod figures;
+pub mod flash;
+mod home;
+mod lock;
+mod meter;
+mod stamp;
+mod vectored;
+
+pub use home::{Access, Fetched, Home};
+pub use meter::{Meter, Meters};
+pub use stamp::Stamp;
+
+use std::sync::Arc;
+
+use crate::comm::Arena;
+use crate::error::Result;
+use crate::settings::Settings;
+use crate::stats::Stats;
+use flash::Flash;
+
+/// What every rank of a node needs to read a file from either tier.
+pub struct Store {
+    pub home: Home,
+    pub flash: Flash,
+    pub stats: Arc<Stats>,
+}
+
+impl Store {
+    pub fn new(arena: &mut Arena, access: Access, settings: &Settings) -> Result<Store> {
+        let stats = Arc::new(Stats::default());
+        Ok(Store {
+            home: Home::new(arena, access, settings, stats.clone())?,
+            flash: Flash::new(arena, settings, stats.clone())?,
+            stats,
+        })
+    }
+}

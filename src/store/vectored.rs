@@ -1,0 +1,66 @@
+//! `preadv` and `pwritev`, carried on through short transfers and interruptions.
+
+use std::fs::File;
+use std::io::{Error, ErrorKind, Result};
+use std::os::fd::AsRawFd;
+
+use crate::span::Piece;
+
+/// Linux's limit on the buffers of one call.
+const MOST_BUFFERS: usize = 1024;
+
+type Call = unsafe extern "C" fn(i32, *const libc::iovec, i32, libc::off_t) -> isize;
+
+/// Returns the bytes moved, which fall short only if a call moves nothing.
+fn repeat(call: Call, file: &File, offset: u64, mut buffers: &mut [libc::iovec]) -> Result<u64> {
+    let mut done = 0;
+    while !buffers.is_empty() {
+        let count = buffers.len().min(MOST_BUFFERS) as i32;
+        // SAFETY: the buffers come from spans that the caller still holds.
+        let moved =
+            unsafe { call(file.as_raw_fd(), buffers.as_ptr(), count, (offset + done) as _) };
+        let mut moved = match usize::try_from(moved).map_err(|_| Error::last_os_error()) {
+            Ok(0) => break,
+            Ok(moved) => moved,
+            Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+            Err(error) => return Err(error),
+        };
+        done += moved as u64;
+        while buffers.first().is_some_and(|first| first.iov_len <= moved) {
+            moved -= buffers[0].iov_len;
+            buffers = &mut buffers[1..];
+        }
+        if let Some(first) = buffers.first_mut() {
+            first.iov_base = first.iov_base.wrapping_byte_add(moved);
+            first.iov_len -= moved;
+        }
+    }
+    Ok(done)
+}
+
+fn transfer(call: Call, file: &File, run: &[Piece<'_>]) -> Result<u64> {
+    if let [only] = run {
+        return repeat(call, file, only.offset, &mut [only.span.iovec()]);
+    }
+    let mut buffers: Vec<libc::iovec> = Vec::with_capacity(run.len());
+    for next in run.iter().map(|piece| piece.span.iovec()) {
+        match buffers.last_mut() {
+            Some(last) if last.iov_base.wrapping_byte_add(last.iov_len) == next.iov_base => {
+                last.iov_len += next.iov_len;
+            }
+            _ => buffers.push(next),
+        }
+    }
+    repeat(call, file, run.first().map_or(0, |first| first.offset), &mut buffers)
+}
+
+/// Fills `run`, which is unbroken in the file. Returns the bytes that the file had.
+pub fn read(file: &File, run: &[Piece<'_>]) -> Result<u64> {
+    transfer(libc::preadv, file, run)
+}
+
+/// Writes all of `run`, which is unbroken in the file.
+pub fn write(file: &File, run: &[Piece<'_>]) -> Result<()> {
+    let written = transfer(libc::pwritev, file, run)?;
+    if written < crate::span::reach(run).len { Err(ErrorKind::WriteZero.into()) } else { Ok(()) }
+}

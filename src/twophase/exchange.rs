@@ -1,0 +1,298 @@
+//! The exchange between nodes.
+//!
+//! The file is cut into stripe-aligned *domains*, dealt in turn to the nodes that hold an
+//! aggregator. The deal never changes, so a block always has the same owner and no call needs
+//! to negotiate a plan. In each round, ranks pack their pieces into mailboxes in shared memory,
+//! and the leaders trade one message for each pair of nodes.
+
+use std::ops::Range;
+
+use super::orders::Order;
+use super::pipeline::{Budget, Pipeline};
+use super::team::Team;
+use crate::comm::{Arena, Comm, Locked, Node, Table};
+use crate::error::Result;
+use crate::extent::{Extent, Operation};
+use crate::request::Walk;
+use crate::span::{Piece, Span, packed};
+
+/// How a domain's owner reads for the others.
+pub trait Reader {
+    /// Announces all of a round's extents, so that they can be fetched together.
+    fn prepare(&mut self, extents: &[Extent]);
+    fn read(&mut self, pieces: &[Piece<'_>]) -> Result<()>;
+}
+
+/// One rank's pieces for one round. None crosses a domain boundary.
+struct Mailbox {
+    count: Table<usize>,
+    extents: Table<Extent>,
+    /// The extents' bytes, end to end.
+    data: Table<u8>,
+}
+
+/// What one node has for another in one round.
+#[derive(Clone, Default)]
+struct Parcel {
+    extents: Vec<Extent>,
+    /// Each extent's mailbox, and its bytes there.
+    places: Vec<(usize, Range<usize>)>,
+}
+
+impl Parcel {
+    fn bytes(&self) -> usize {
+        total(&self.extents)
+    }
+}
+
+fn total(extents: &[Extent]) -> usize {
+    extents.iter().map(|extent| extent.len as usize).sum()
+}
+
+pub struct Exchange {
+    /// Only in leaders. A leader's rank in it is its node's number.
+    leaders: Option<Box<dyn Comm>>,
+    mailboxes: Vec<Locked<Mailbox>>,
+    domain: u64,
+}
+
+impl Exchange {
+    /// Collective.
+    pub fn new(
+        arena: &mut Arena,
+        comm: &dyn Comm,
+        node: &Node,
+        budget: Budget,
+        stripe: u64,
+    ) -> Result<Exchange> {
+        let leaders = comm.subgroup(node.is_leader());
+        let window = budget.window(Operation::Write);
+        let domain = if stripe <= window { window - window % stripe } else { window };
+        let room = (window as usize / node.size).max(64 << 10);
+        let mailbox = |_| {
+            let mailbox = Mailbox {
+                count: arena.table(1)?,
+                extents: arena.table(room / 64)?,
+                data: arena.table(room)?,
+            };
+            Locked::new(mailbox, arena)
+        };
+        Ok(Exchange {
+            leaders,
+            mailboxes: (0..node.size).map(mailbox).collect::<Result<_>>()?,
+            domain,
+        })
+    }
+
+    /// Moves the walk's next pieces before `limit` into this rank's mailbox, and returns them.
+    fn pack<'a>(
+        &self,
+        node: &Node,
+        walk: &mut Walk<'a>,
+        limit: u64,
+        operation: Operation,
+    ) -> Vec<Piece<'a>> {
+        let Mailbox { count, extents, data } = &mut *self.mailboxes[node.place].lock();
+        let (mut pieces, mut used, mut listed) = (Vec::new(), 0, 0);
+        while let Some(offset) = walk.next_offset().filter(|&offset| offset < limit)
+            && used < data.len()
+            && pieces.len() < extents.len()
+        {
+            let most = (self.domain - offset % self.domain).min((data.len() - used) as u64);
+            let piece = walk.take(most).expect("it has an offset");
+            if operation == Operation::Write {
+                Span::new(&mut data[used..used + piece.span.len()]).copy_from(piece.span);
+            }
+            match extents[..listed].last_mut() {
+                Some(last) if last.end() == offset && offset % self.domain != 0 => {
+                    last.len += piece.bytes()
+                }
+                _ => (extents[listed], listed) = (piece.extent(), listed + 1),
+            }
+            used += piece.span.len();
+            pieces.push(piece);
+        }
+        count[0] = listed;
+        pieces
+    }
+
+    /// Sorts the mailboxes' contents by the node that owns them.
+    fn parcels(&self, node: &Node) -> Vec<Parcel> {
+        let mut parcels = vec![Parcel::default(); node.count];
+        for (place, mailbox) in self.mailboxes.iter().enumerate() {
+            let (mailbox, mut used) = (mailbox.lock(), 0);
+            for &extent in &mailbox.extents[..mailbox.count[0]] {
+                let owner = node.aggregators
+                    [(extent.offset / self.domain) as usize % node.aggregators.len()];
+                parcels[owner].extents.push(extent);
+                parcels[owner].places.push((place, used..used + extent.len as usize));
+                used += extent.len as usize;
+            }
+        }
+        parcels
+    }
+
+    /// Sends each node the message that `compose` makes, and hands over each that arrives. Going
+    /// round the ring, a leader holds only two messages at a time.
+    fn trade(
+        leaders: &dyn Comm,
+        incoming: &[u64],
+        mut compose: impl FnMut(usize) -> Vec<u8>,
+        mut receive: impl FnMut(usize, &mut [u8]),
+    ) {
+        let (me, nodes) = (leaders.rank(), leaders.size());
+        receive(me, &mut compose(me));
+        for step in 1..nodes {
+            let (to, from) = ((me + step) % nodes, (me + nodes - step) % nodes);
+            let mut message = vec![0; incoming[from] as usize];
+            leaders.send_receive(to, &compose(to), from, &mut message);
+            receive(from, &mut message);
+        }
+    }
+
+    fn write_round(&self, leaders: &dyn Comm, node: &Node, pipeline: &Pipeline) -> Result<()> {
+        let parcels = self.parcels(node);
+        // A message is the number of extents, the extents, and their bytes.
+        let size = |parcel: &Parcel| match parcel.extents.len() {
+            0 => 0,
+            count => (size_of::<u64>() + count * size_of::<Extent>() + parcel.bytes()) as u64,
+        };
+        let incoming = leaders.all_to_all(&parcels.iter().map(size).collect::<Vec<_>>());
+        let compose = |to: usize| {
+            let mut message = Vec::with_capacity(size(&parcels[to]) as usize);
+            if !parcels[to].extents.is_empty() {
+                message.extend((parcels[to].extents.len() as u64).to_ne_bytes());
+                message.extend_from_slice(bytemuck::cast_slice(&parcels[to].extents));
+                for (place, bytes) in &parcels[to].places {
+                    message.extend_from_slice(&self.mailboxes[*place].lock().data[bytes.clone()]);
+                }
+            }
+            message
+        };
+        let mut outcome = Ok(());
+        Exchange::trade(leaders, &incoming, compose, |from, message| {
+            let Some((count, rest)) = message.split_first_chunk_mut().filter(|_| outcome.is_ok())
+            else {
+                return;
+            };
+            let (extents, data) =
+                rest.split_at_mut(usize::from_ne_bytes(*count) * size_of::<Extent>());
+            pipeline.store.stats.exchanged.add(if from == node.number {
+                0
+            } else {
+                data.len() as u64
+            });
+            let pieces = packed(decode(extents), Span::new(data));
+            let cut: Vec<_> =
+                pieces.iter().flat_map(|piece| piece.cut(pipeline.budget.block.bytes())).collect();
+            outcome = pipeline.write(&cut, true);
+        });
+        outcome
+    }
+
+    fn read_round(
+        &self,
+        leaders: &dyn Comm,
+        node: &Node,
+        pipeline: &Pipeline,
+        reader: &mut dyn Reader,
+    ) -> Result<()> {
+        let parcels = self.parcels(node);
+        let question = |to: usize| bytemuck::cast_slice::<_, u8>(&parcels[to].extents);
+        let incoming = leaders
+            .all_to_all(&(0..node.count).map(|to| question(to).len() as u64).collect::<Vec<_>>());
+        let mut asked = vec![Vec::new(); node.count];
+        Exchange::trade(
+            leaders,
+            &incoming,
+            |to| question(to).to_vec(),
+            |from, message| asked[from] = decode(message).collect(),
+        );
+        reader.prepare(&asked.concat());
+
+        let mut outcome = Ok(());
+        let answer = |to: usize| {
+            let mut message = vec![0; total(&asked[to])];
+            pipeline.store.stats.exchanged.add(if to == node.number {
+                0
+            } else {
+                message.len() as u64
+            });
+            if outcome.is_ok() {
+                outcome = reader.read(&packed(asked[to].iter().copied(), Span::new(&mut message)));
+            }
+            message
+        };
+        let expected: Vec<u64> = parcels.iter().map(|parcel| parcel.bytes() as u64).collect();
+        Exchange::trade(leaders, &expected, answer, |from, mut message| {
+            for (place, bytes) in &parcels[from].places {
+                let part = message
+                    .split_off_mut(..bytes.len())
+                    .expect("the answer has the size asked for");
+                self.mailboxes[*place].lock().data[bytes.clone()].copy_from_slice(part);
+            }
+        });
+        outcome
+    }
+}
+
+fn decode(bytes: &[u8]) -> impl Iterator<Item = Extent> {
+    bytes.chunks_exact(size_of::<Extent>()).map(bytemuck::pod_read_unaligned)
+}
+
+impl Team {
+    /// `lead` is a leader's part of one round.
+    fn exchange(
+        &self,
+        pipeline: &Pipeline,
+        mut walk: Walk<'_>,
+        operation: Operation,
+        mut lead: impl FnMut(&Exchange, &dyn Comm) -> Result<()>,
+    ) -> Result<()> {
+        let exchange = self.exchange.as_ref().expect("the team spans nodes");
+        // A rank's earlier writes must be where the other nodes will look.
+        let mut outcome = pipeline.order(Order::Settle);
+        while let Some(offset) = self.lowest(walk.next_offset()) {
+            let limit = offset - offset % exchange.domain
+                + exchange.domain * self.node.aggregators.len() as u64;
+            let pieces = exchange.pack(&self.node, &mut walk, limit, operation);
+            self.node_barrier();
+            if let Some(leaders) = &exchange.leaders {
+                outcome = outcome.and(lead(exchange, &**leaders));
+            }
+            if operation == Operation::Read {
+                self.node_barrier();
+                let mut mailbox = exchange.mailboxes[self.node.place].lock();
+                let answers =
+                    packed(pieces.iter().map(|piece| piece.extent()), Span::new(&mut mailbox.data));
+                pieces
+                    .iter()
+                    .zip(answers)
+                    .for_each(|(piece, answer)| piece.span.copy_from(answer.span));
+            }
+        }
+        outcome
+    }
+
+    /// Collective. The bytes are in the home file on return, where every node can see them.
+    pub fn write_across_nodes(&self, pipeline: &Pipeline, walk: Walk<'_>) -> Result<()> {
+        let lead = |exchange: &Exchange, leaders: &dyn Comm| {
+            exchange.write_round(leaders, &self.node, pipeline)
+        };
+        let outcome = self.exchange(pipeline, walk, Operation::Write, lead);
+        self.comm.agree(outcome.and_then(|()| pipeline.order(Order::Settle)))
+    }
+
+    /// Collective.
+    pub fn read_across_nodes(
+        &self,
+        pipeline: &Pipeline,
+        walk: Walk<'_>,
+        reader: &mut dyn Reader,
+    ) -> Result<()> {
+        let lead = |exchange: &Exchange, leaders: &dyn Comm| {
+            exchange.read_round(leaders, &self.node, pipeline, reader)
+        };
+        self.comm.agree(self.exchange(pipeline, walk, Operation::Read, lead))
+    }
+}

@@ -1,0 +1,326 @@
+//! Moves staged bytes down to flash or the home file. One runs on each node, in the leader.
+//!
+//! Being the only one to do so, it fixes the order of overwrites between ranks and between tiers.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use hashbrown::HashSet;
+
+use super::orders::Order;
+use super::pipeline::Pipeline;
+use super::stage::Haul;
+use crate::clock::Moment;
+use crate::error::Result;
+use crate::extent::{BlockId, Operation};
+use crate::route::{Candidate, Load, Route, group_of};
+use crate::span::{Piece, Span, packed, reach, runs, total_bytes};
+use crate::store::figures::Distance;
+use crate::store::flash::{Batch, Group, Tier};
+
+/// When the SSD tier is full, a write waits for this much, or sixteen times its size, to drain.
+const FORCED_DRAIN: u64 = 64 << 20;
+/// How much critical data is fetched before looking whether the program is still idle.
+const FETCH_STEP: u64 = 128 << 10;
+
+/// What decides a haul's way.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Way {
+    ByCost,
+    /// Critical reads, which are known to belong on flash.
+    Copies,
+    /// The home file is failing, and flash is the only place left.
+    Rescue,
+}
+
+pub struct Mover {
+    pipeline: Arc<Pipeline>,
+    tier: Option<Tier>,
+    /// Where the last haul ended.
+    position: u64,
+}
+
+impl Mover {
+    pub fn new(pipeline: Arc<Pipeline>, tier: Option<Tier>) -> Result<Mover> {
+        let mut mover = Mover { pipeline, tier, position: 0 };
+        match &mover.tier {
+            Some(tier) if !tier.is_pledged() => {
+                mover.pipeline.stage.accept_copies(tier.trusted_from())
+            }
+            tier => {
+                mover
+                    .pipeline
+                    .stage
+                    .set_pending_end(tier.as_ref().map_or(Ok(0), Tier::undrained_end)?);
+                mover.begin_writing()?;
+            }
+        }
+        Ok(mover)
+    }
+
+    pub(super) fn pipeline(&self) -> &Arc<Pipeline> {
+        &self.pipeline
+    }
+
+    pub(super) fn position(&self) -> u64 {
+        self.position
+    }
+
+    /// Whether the stage holds writes rather than copies.
+    pub(super) fn is_writing(&self) -> bool {
+        self.pipeline.orders.writing.load(SeqCst)
+    }
+
+    pub fn begin_writing(&mut self) -> Result<()> {
+        if !self.is_writing() {
+            self.pipeline.stage.accept_copies(Moment::NEVER);
+            self.discard_copies();
+            self.tier.as_mut().map_or(Ok(()), Tier::drop_clean)?;
+            self.pipeline.orders.writing.store(true, SeqCst);
+        }
+        Ok(())
+    }
+
+    fn discard_copies(&self) {
+        let stage = &self.pipeline.stage;
+        while stage.blocks() > 0 {
+            stage.release(stage.haul(&stage.list()).0);
+        }
+    }
+
+    /// Divides a haul into what goes home, and what goes to each group of SSD servers.
+    fn route<'a>(
+        &self,
+        haul: &Haul<'a>,
+        tier: &Tier,
+        way: Way,
+    ) -> (Vec<Piece<'a>>, Vec<Batch<'a>>) {
+        let Pipeline { router, store, .. } = &*self.pipeline;
+        let operation = if way == Way::Copies { Operation::Read } else { Operation::Write };
+        if way == Way::ByCost && !router.may_admit(store, operation) {
+            return (haul.pieces.clone(), Vec::new());
+        }
+        let model = router.model(store, operation);
+        let processes = haul.writers.iter().collect::<HashSet<_>>().len() as u64;
+        let load = Load { processes, queued: way != Way::Copies };
+        let (mut home, mut flash) = (Vec::new(), BTreeMap::<Group, Vec<Piece<'a>>>::new());
+        let (mut previous_end, mut writers) = (self.position, haul.writers.iter());
+        for run in runs(&haul.pieces) {
+            let extent = reach(run);
+            let request = Candidate {
+                operation,
+                extent,
+                distance: Distance::between(previous_end, extent.offset),
+            };
+            previous_end = extent.end();
+            let layout = match model.route(request, load) {
+                Route::Flash { layout, .. } => Some(layout),
+                Route::Home => (way != Way::ByCost).then(|| model.best_layout(request, load).0),
+            };
+            for (&piece, &writer) in run.iter().zip(&mut writers) {
+                match layout {
+                    Some(layout) => flash
+                        .entry(group_of(layout, writer, tier.servers()))
+                        .or_default()
+                        .push(piece),
+                    None => home.push(piece),
+                }
+            }
+        }
+        (home, flash.into_iter().map(|(group, pieces)| Batch { group, pieces }).collect())
+    }
+
+    fn store(&mut self, haul: &Haul<'_>, way: Way) -> Result<()> {
+        let Some((home, batches)) = self.tier.as_ref().map(|tier| self.route(haul, tier, way))
+        else {
+            return self.pipeline.store.home.write_sorted(&haul.pieces);
+        };
+        let tier = self.tier.as_mut().expect("routed above");
+        tier.write_home(&home)?;
+        let refused = tier.append(batches, way != Way::Copies);
+        match way {
+            _ if refused.is_empty() => Ok(()),
+            Way::Copies => tier.mark_critical(&runs(&refused).map(reach).collect::<Vec<_>>()),
+            Way::ByCost => {
+                tier.drain(&refused, |sent| sent < FORCED_DRAIN.max(16 * total_bytes(&refused)))
+            }
+            Way::Rescue => tier.write_home(&refused),
+        }
+    }
+
+    /// Hauls the sorted `blocks` and hands each haul to `store`, which also learns whether it
+    /// is the last.
+    fn haul_each(
+        &mut self,
+        mut blocks: &[BlockId],
+        mut store: impl FnMut(&mut Mover, &Haul<'_>, bool) -> Result<()>,
+    ) -> Result<()> {
+        let pipeline = self.pipeline.clone();
+        loop {
+            let (haul, taken) = pipeline.stage.haul(blocks);
+            blocks = &blocks[taken..];
+            store(self, &haul, blocks.is_empty())?;
+            self.position = haul.pieces.last().map_or(self.position, |last| last.end());
+            pipeline.stage.release(haul);
+            if blocks.is_empty() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Stores the sorted `blocks` wherever the cost model says.
+    pub(super) fn move_blocks(&mut self, blocks: &[BlockId]) -> Result<()> {
+        let way = if self.is_writing() { Way::ByCost } else { Way::Copies };
+        self.haul_each(blocks, |mover, haul, _| mover.store(haul, way))
+    }
+
+    fn move_all(&mut self) -> Result<()> {
+        self.move_blocks(&self.pipeline.stage.list())
+    }
+
+    /// Completes the home file.
+    pub fn settle(&mut self) -> Result<()> {
+        if !self.is_writing() {
+            return Ok(());
+        }
+        if self.pipeline.router.admits_all() {
+            self.move_all()?;
+        }
+        let pipeline = self.pipeline.clone();
+        self.haul_each(&pipeline.stage.list(), |mover, haul, last| match &mut mover.tier {
+            None => pipeline.store.home.write_sorted(&haul.pieces),
+            Some(tier) if last => tier.drain(&haul.pieces, |_| true),
+            // A detour over flash pays only if there is something there to merge with.
+            Some(tier) if pipeline.store.flash.is_empty() => tier.write_home(&haul.pieces),
+            Some(_) => mover.store(haul, Way::ByCost),
+        })?;
+        pipeline.stage.set_pending_end(0);
+        Ok(())
+    }
+
+    /// Makes every write durable on whichever tier has it, if that is allowed and works.
+    fn leave_on_flash(&mut self) -> Result<bool> {
+        let alone = |mover: &Mover| mover.tier.as_ref().is_some_and(|tier| !tier.has_guests());
+        if !(self.pipeline.lazy && self.is_writing() && alone(self)) {
+            return Ok(false);
+        }
+        self.move_all()?;
+        let committed = self.tier.as_mut().map_or(Ok(()), Tier::commit);
+        if let Err(error) = &committed {
+            tracing::warn!("{error}; draining now instead of later");
+        }
+        Ok(committed.is_ok() && alone(self))
+    }
+
+    fn sync(&mut self) -> Result<()> {
+        if let Some(tier) =
+            self.tier.as_mut().filter(|_| !self.pipeline.orders.writing.load(SeqCst))
+        {
+            if tier.revalidate()? {
+                self.pipeline.stage.accept_copies(Moment::NEVER);
+                let trusted_from = tier.trusted_from();
+                self.discard_copies();
+                self.pipeline.stage.accept_copies(trusted_from);
+            }
+        } else if !self.leave_on_flash()? {
+            self.settle()?;
+        }
+        self.pipeline.store.home.sync()
+    }
+
+    pub(super) fn serve(&mut self, order: Order) -> Result<()> {
+        match order {
+            Order::BeginWriting => self.begin_writing(),
+            Order::Settle => self.settle(),
+            Order::Sync => self.sync(),
+        }
+    }
+
+    /// Whether another open is waiting for synced data that only this one can send home.
+    pub(super) fn is_awaited(&self) -> Option<bool> {
+        self.tier.as_ref().filter(|tier| tier.is_pledged()).map(Tier::has_guests)
+    }
+
+    pub(super) fn drain_for_guests(&mut self) -> Result<()> {
+        self.tier.as_mut().map_or(Ok(()), Tier::drain_for_guests)
+    }
+
+    /// Drains or fetches for as long as `idle` holds. Returns whether there is more to do.
+    pub(super) fn rebuild(&mut self, idle: impl Fn() -> bool) -> Result<bool> {
+        let Pipeline { store, router, orders, .. } = &*self.pipeline;
+        let Some(tier) = &mut self.tier else { return Ok(false) };
+        if orders.writing.load(SeqCst) {
+            if store.flash.undrained_bytes() > 0 {
+                tier.drain(&[], |_| idle())?;
+            }
+            return Ok(store.flash.undrained_bytes() > 0);
+        }
+        if !(store.home.is_readable() && router.may_admit(store, Operation::Read)) {
+            return Ok(false);
+        }
+        let mut buffer = vec![0; FETCH_STEP as usize];
+        while idle() && Moment::now() >= tier.trusted_from() {
+            let mut extents = tier.take_critical(FETCH_STEP)?;
+            if extents.is_empty() {
+                return Ok(false);
+            }
+            extents.retain(|&extent| !store.flash.holds_any(extent));
+            let mut pieces = Vec::new();
+            // Nobody asked for these bytes, so failing to get them is no error.
+            let fetched = store.home.read(&packed(extents, Span::new(&mut buffer)), |fetched| {
+                pieces.extend(fetched.existing());
+            });
+            let group = Group { first: 0, width: tier.servers() as u8 };
+            if fetched.is_err() || !tier.append(vec![Batch { group, pieces }], false).is_empty() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// No rank may be writing.
+    pub fn resize(&mut self, size: u64) -> Result<()> {
+        self.begin_writing()?;
+        if self.pipeline.lazy { self.move_all() } else { self.settle() }?;
+        match &mut self.tier {
+            Some(tier) => tier.resize(size),
+            None => self.pipeline.store.home.resize(size),
+        }?;
+        self.pipeline.stage.set_pending_end(self.tier.as_ref().map_or(Ok(0), Tier::undrained_end)?);
+        Ok(())
+    }
+
+    /// No rank may be writing.
+    pub fn preallocate(&mut self, size: u64) -> Result<()> {
+        self.begin_writing()?;
+        match &mut self.tier {
+            Some(tier) => tier.preallocate(size),
+            None => self.pipeline.store.home.preallocate(size),
+        }
+    }
+
+    /// Stores everything for good. No rank may be using the file.
+    pub fn close(mut self) -> Result<()> {
+        let mut outcome = match self.is_writing() {
+            true => {
+                self.leave_on_flash().and_then(|left| if left { Ok(()) } else { self.settle() })
+            }
+            false => self.move_all(),
+        };
+        if let Err(error) = &mut outcome
+            && self.tier.is_some()
+            && self.is_writing()
+        {
+            let blocks = self.pipeline.stage.list();
+            let rescued = self.haul_each(&blocks, |mover, haul, _| mover.store(haul, Way::Rescue));
+            if self.tier.as_mut().map_or(Ok(()), Tier::commit).and(rescued).is_ok() {
+                error.message += "; the rest is kept on flash for `slacache drain`";
+            }
+        }
+        if let Some(tier) = self.tier.take() {
+            tier.close();
+        }
+        outcome
+    }
+}

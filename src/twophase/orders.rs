@@ -1,0 +1,58 @@
+//! How any rank of a node gets the mover's attention, and hears back.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+
+use bytemuck::Zeroable;
+
+use crate::comm::Event;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// Drop the clean data on flash and admit no more: the file is about to change.
+    BeginWriting,
+    /// Put every write so far in the home file.
+    Settle,
+    /// Make every write so far durable, and notice outside changes.
+    Sync,
+}
+
+impl Order {
+    const ALL: [Order; 3] = [Order::BeginWriting, Order::Settle, Order::Sync];
+}
+
+#[derive(Zeroable)]
+pub struct Orders {
+    /// Wakes the mover.
+    pub work: Event,
+    done: Event,
+    given: [AtomicU64; Order::ALL.len()],
+    served: [AtomicU64; Order::ALL.len()],
+    /// Set once `BeginWriting` has been served.
+    pub writing: AtomicBool,
+    /// Counts the program's requests, so that background work can yield to them.
+    pub activity: AtomicU64,
+    /// Ranks that are waiting for room in the stage.
+    pub stalled: AtomicUsize,
+}
+
+impl Orders {
+    /// Returns once the mover has served an `order` that it began after this call.
+    pub fn give(&self, order: Order) {
+        let number = self.given[order as usize].fetch_add(1, SeqCst) + 1;
+        self.activity.fetch_add(1, SeqCst);
+        self.work.notify();
+        self.done.wait_for(|| (self.served[order as usize].load(SeqCst) >= number).then_some(()));
+    }
+
+    /// Serves the waiting orders, each kind once for all who gave it.
+    pub fn serve(&self, mut serve: impl FnMut(Order)) {
+        for order in Order::ALL {
+            let given = self.given[order as usize].load(SeqCst);
+            if given > self.served[order as usize].load(SeqCst) {
+                serve(order);
+                self.served[order as usize].store(given, SeqCst);
+                self.done.notify();
+            }
+        }
+    }
+}

@@ -1,0 +1,249 @@
+//! Any rank's way to the bytes: through the stage, then flash, then the home file.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
+
+use super::orders::{Order, Orders};
+use super::stage::Stage;
+use crate::clock::Moment;
+use crate::comm::{Arena, Board, Frames, Node, Shared};
+use crate::error::{Error, Result};
+use crate::extent::{BlockSize, Operation, Rank};
+use crate::route::{Candidate, Load, Route, Router};
+use crate::settings::{Drain, Settings};
+use crate::span::{Piece, reach};
+use crate::store::{Fetched, Store};
+
+/// A run of full blocks is worth writing at once from this length.
+pub const LONG_RUN: u64 = 1 << 20;
+/// Bounds the lists that a read's way through the levels builds.
+const READ_STEP: u64 = 16 << 20;
+/// The longest that a read waits for the home file's stamp to become trustworthy.
+const WORTH_WAITING: Duration = Duration::from_millis(25);
+
+/// How a node divides its ranks' `memory` and its collective buffer.
+#[derive(Clone, Copy, Debug)]
+pub struct Budget {
+    pub block: BlockSize,
+    /// All local ranks' `memory`: frames for the cache and the stage.
+    pub memory: u64,
+    /// Half of it is frames that the cache may not keep, and half is the SSD tier's work space.
+    pub collective_buffer: u64,
+}
+
+impl Budget {
+    pub fn new(settings: &Settings, ranks_on_node: usize, collective_buffer: u64) -> Budget {
+        let block = settings.block_size;
+        let machine = rustix::system::sysinfo();
+        let installed = machine.totalram.saturating_mul(machine.mem_unit.into());
+        let memory = settings.memory.0.saturating_mul(ranks_on_node as u64).min(installed);
+        Budget { block, memory, collective_buffer: collective_buffer.max(64 * block.bytes()) }
+    }
+
+    pub fn cache_frames(&self) -> usize {
+        self.block.count(self.memory)
+    }
+
+    pub fn reserve_frames(&self) -> usize {
+        self.block.count(self.collective_buffer / 2)
+    }
+
+    pub fn frames(&self) -> usize {
+        self.cache_frames() + self.reserve_frames()
+    }
+
+    /// How much of the file a node handles in one round. Writes take half of the reserve, so
+    /// that one round is written while the next is exchanged.
+    pub fn window(&self, operation: Operation) -> u64 {
+        self.collective_buffer / if operation == Operation::Write { 4 } else { 2 }
+    }
+}
+
+pub struct Pipeline {
+    pub store: Arc<Store>,
+    pub router: Router,
+    pub frames: Arc<Frames>,
+    pub budget: Budget,
+    pub(super) stage: Stage,
+    pub(super) orders: Shared<Orders>,
+    /// Why the mover has stopped. What it could not store is still staged or on flash.
+    pub(super) failure: Board<Error>,
+    /// Whether sync and close may leave data on flash.
+    pub(super) lazy: bool,
+    pub(super) ranks_on_node: usize,
+    place: Rank,
+}
+
+impl Pipeline {
+    pub fn new(
+        arena: &mut Arena,
+        store: Arc<Store>,
+        settings: &Settings,
+        node: &Node,
+        budget: Budget,
+    ) -> Result<Pipeline> {
+        let frames = Arc::new(Frames::new(arena, budget.block, budget.frames())?);
+        Ok(Pipeline {
+            store,
+            router: Router::new(settings),
+            stage: Stage::new(arena, frames.clone())?,
+            frames,
+            budget,
+            orders: arena.shared()?,
+            failure: Board::new(arena)?,
+            lazy: settings.drain == Drain::Lazy,
+            ranks_on_node: node.size,
+            place: node.place,
+        })
+    }
+
+    /// Whether the node runs a mover.
+    pub fn has_mover(&self) -> bool {
+        self.store.home.is_writable() || self.store.flash.is_owned()
+    }
+
+    pub fn goes_straight(&self, operation: Operation) -> bool {
+        self.router.goes_straight(&self.store, operation)
+    }
+
+    /// The most blocks that may be staged.
+    pub(super) fn stage_limit(&self) -> usize {
+        if self.goes_straight(Operation::Write) {
+            // Fresh pages cost as much as a fast home's write, so a few warm ones are reused.
+            self.budget.reserve_frames()
+        } else {
+            // A partly staged block takes an eighth more, for its bitmap.
+            self.budget.frames() * 8 / 9
+        }
+    }
+
+    fn check(&self) -> Result<()> {
+        self.failure.get().map_or(Ok(()), Err)
+    }
+
+    /// Has the mover carry out `order`, and waits for it.
+    pub fn order(&self, order: Order) -> Result<()> {
+        let settled = self.stage.blocks() == 0 && self.store.flash.undrained_bytes() == 0;
+        if self.has_mover() && !(order == Order::Settle && settled) {
+            self.orders.give(order);
+        }
+        self.check()
+    }
+
+    fn before_writing(&self) -> Result<()> {
+        if self.store.flash.is_owned() && !self.orders.writing.load(SeqCst) {
+            self.orders.give(Order::BeginWriting);
+        }
+        self.check()
+    }
+
+    /// Stages `pieces`, none of which crosses a block boundary, waiting for room if need be.
+    /// Aggregated pieces count as the work of one writer.
+    pub fn write(&self, mut pieces: &[Piece<'_>], aggregated: bool) -> Result<()> {
+        self.before_writing()?;
+        let (orders, returned) = (&*self.orders, self.frames.returned());
+        while !pieces.is_empty() {
+            let ticket = returned.ticket();
+            let put =
+                self.stage.put(pieces, if aggregated { 0 } else { self.place }, self.stage_limit());
+            pieces = &pieces[put.pieces..];
+            if put.pieces > 0 {
+                orders.activity.fetch_add(1, Relaxed);
+                if put.was_empty || put.completed >= self.budget.block.count(LONG_RUN) {
+                    orders.work.notify();
+                }
+                continue;
+            }
+            orders.stalled.fetch_add(1, SeqCst);
+            orders.work.notify();
+            // The limit can rise, and the mover fail, with no frame coming back.
+            returned.wait(ticket, Some(Duration::from_millis(20)));
+            orders.stalled.fetch_sub(1, SeqCst);
+            self.check()?;
+        }
+        Ok(())
+    }
+
+    /// Writes `pieces` straight to the home file, unless older data for them is still on its
+    /// way there. Returns whether it did.
+    pub fn write_home(&self, pieces: &[Piece<'_>]) -> Result<bool> {
+        self.before_writing()?;
+        let flash = &self.store.flash;
+        // While lazily synced data may be about, only the mover may touch the home file.
+        let blocked = self.lazy && flash.is_owned()
+            || self.stage.holds_any(pieces)
+            || pieces.iter().any(|piece| flash.holds_any(piece.extent()));
+        if !blocked {
+            self.store.home.write(pieces)?;
+        }
+        Ok(!blocked)
+    }
+
+    /// The file's size, with what has not reached the home file yet.
+    pub fn size(&self) -> Result<u64> {
+        let pending = self.stage.pending_end();
+        Ok(self.store.home.stamp()?.size.max(pending))
+    }
+
+    /// Fills `pieces`. `readers` is the number of processes that may be reading at once.
+    pub fn read(&self, pieces: &[Piece<'_>], readers: usize) -> Result<()> {
+        if self.stage.blocks() == 0 && self.store.flash.is_empty() {
+            return self.read_home(pieces, readers);
+        }
+        self.orders.activity.fetch_add(1, Relaxed);
+        let cut: Vec<Piece<'_>> = pieces.iter().flat_map(|piece| piece.cut(READ_STEP)).collect();
+        let steps = cut.chunk_by(|a, b| a.offset / READ_STEP == b.offset / READ_STEP);
+        for step in steps {
+            let mut missing =
+                if self.stage.blocks() > 0 { self.stage.read(step) } else { step.to_vec() };
+            if !self.store.flash.is_empty() && !missing.is_empty() {
+                let path = self.store.home.path();
+                missing =
+                    self.store.flash.read(&missing).map_err(|error| Error::about(path, error))?;
+            }
+            self.read_home(&missing, readers)?;
+        }
+        Ok(())
+    }
+
+    fn read_home(&self, pieces: &[Piece<'_>], readers: usize) -> Result<()> {
+        if pieces.is_empty()
+            || !self.router.may_admit(&self.store, Operation::Read)
+            || self.orders.writing.load(SeqCst)
+        {
+            return self.store.home.read(pieces, |_| {});
+        }
+        self.orders.activity.fetch_add(1, Relaxed);
+        let blind = self.stage.copies_from().since(Moment::now());
+        if !blind.is_zero() && blind <= WORTH_WAITING {
+            std::thread::sleep(blind);
+        }
+        let begun = Moment::now();
+        self.store.home.read(pieces, |fetched| self.copy_if_critical(fetched, readers, begun))
+    }
+
+    /// What a miss has just read goes to flash from memory, with no second read.
+    fn copy_if_critical(&self, fetched: Fetched<'_, '_>, readers: usize, begun: Moment) {
+        let request = Candidate {
+            operation: Operation::Read,
+            extent: reach(fetched.pieces),
+            distance: fetched.distance,
+        };
+        let load = Load { processes: readers as u64, queued: false };
+        if self.router.model(&self.store, Operation::Read).route(request, load) == Route::Home {
+            return;
+        }
+        let copies: Vec<Piece<'_>> = fetched.existing().collect();
+        let before = self.stage.blocks();
+        self.stage.put_copies(&copies, self.place, begun, self.budget.frames() * 8 / 9);
+        if before == 0 || self.stage.blocks() >= self.copy_batch() {
+            self.orders.work.notify();
+        }
+    }
+
+    /// Copies go to flash this many blocks at a time.
+    pub(super) fn copy_batch(&self) -> usize {
+        self.budget.block.count(LONG_RUN / 2).clamp(1, self.budget.reserve_frames() / 2)
+    }
+}

@@ -1,0 +1,214 @@
+//! The thread that runs the mover, and decides what it does when.
+//!
+//! In order: the ranks' orders; long runs of full blocks; anything, once room is short; and, when
+//! the program has gone quiet, the rest of the stage and then the rebuilder.
+
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use rangemap::RangeSet;
+
+use super::mover::Mover;
+use super::orders::Order;
+use super::pipeline::{LONG_RUN, Pipeline};
+use crate::clock::Moment;
+use crate::error::{Context, Result};
+use crate::extent::{BlockId, Operation};
+use crate::helper;
+
+/// How long partly filled blocks may wait for the ranks that could complete them, when room is
+/// short. It outlasts a scheduler's time slice.
+const PATIENCE: Duration = Duration::from_millis(10);
+/// The program counts as quiet after this long without a request.
+const QUIET: Duration = Duration::from_millis(100);
+const POLL: Duration = Duration::from_millis(25);
+
+/// When to look again, unless woken earlier.
+enum Next {
+    Now,
+    After(Duration),
+    WhenWoken,
+}
+
+struct Schedule {
+    pipeline: Arc<Pipeline>,
+    /// Blocks known to be full.
+    full: RangeSet<u64>,
+    /// Since when room has been short with no long run to write.
+    pressed_since: Option<Moment>,
+    activity: u64,
+    quiet_since: Moment,
+    polled: Moment,
+    /// Whether the rebuilder may have work.
+    rebuild: bool,
+}
+
+impl Schedule {
+    fn step(&mut self, mover: &mut Mover) -> Result<Next> {
+        let pipeline = self.pipeline.clone();
+        let (stage, orders, now) = (&pipeline.stage, &*pipeline.orders, Moment::now());
+        let activity = orders.activity.load(SeqCst);
+        if std::mem::replace(&mut self.activity, activity) != activity {
+            (self.quiet_since, self.rebuild) = (now, pipeline.store.flash.is_owned());
+        }
+        let quiet = now.since(self.quiet_since) >= QUIET;
+        if now.since(self.polled) >= POLL {
+            self.polled = now;
+            if mover.is_awaited() == Some(true) {
+                return mover.drain_for_guests().map(|()| Next::Now);
+            }
+        }
+
+        let completed = stage.take_completed();
+        let due = if !mover.is_writing() {
+            (stage.blocks() >= pipeline.copy_batch()).then(|| stage.list())
+        } else if let Some(run) = self.long_run(completed, mover.position()) {
+            self.pressed_since = None;
+            Some(run)
+        } else if !self.is_pressed() {
+            self.pressed_since = None;
+            None
+        } else {
+            let waited = now.since(*self.pressed_since.get_or_insert(now));
+            if waited < PATIENCE && orders.stalled.load(SeqCst) < pipeline.ranks_on_node {
+                return Ok(Next::After(PATIENCE - waited));
+            }
+            Some(self.next_quarter(mover.position()))
+        };
+        if let Some(blocks) = due
+            .or_else(|| (quiet && stage.blocks() > 0).then(|| self.next_quarter(mover.position())))
+        {
+            return mover.move_blocks(&blocks).map(|()| Next::Now);
+        }
+        if quiet && self.rebuild {
+            self.rebuild = mover.rebuild(|| orders.activity.load(SeqCst) == activity)?;
+        }
+        let unfinished = stage.blocks() > 0 || self.rebuild || mover.is_awaited().is_some();
+        Ok(if unfinished { Next::After(POLL) } else { Next::WhenWoken })
+    }
+
+    /// The next stretch of full blocks that is worth writing now, going on from `position`.
+    fn long_run(&mut self, completed: Vec<BlockId>, position: u64) -> Option<Vec<BlockId>> {
+        for run in completed.chunk_by(|a, b| a.0 + 1 == b.0) {
+            self.full.insert(run[0].0..run[0].0 + run.len() as u64);
+        }
+        let Pipeline { budget, store, .. } = &*self.pipeline;
+        let (window, striping) = (budget.window(Operation::Write), store.home.striping);
+        let blocks = |bytes| budget.block.count(bytes).max(1) as u64;
+        let (least, here) = (blocks(LONG_RUN.min(window / 2)), budget.block.of(position).0);
+        let ahead = self.full.overlapping(here..u64::MAX);
+        let run = ahead.chain(self.full.iter()).find(|run| run.end - run.start >= least)?;
+        // One write reaches every server, and ends where a stripe does.
+        let mut end =
+            run.end.min(run.start + blocks(window.max(striping.servers * striping.stripe)));
+        let aligned = end - end % blocks(striping.stripe);
+        end = if aligned >= run.start + least { aligned } else { end };
+        let run = run.start..end;
+        self.full.remove(run.clone());
+        Some(run.map(BlockId).collect())
+    }
+
+    fn is_pressed(&self) -> bool {
+        let Pipeline { stage, frames, orders, .. } = &*self.pipeline;
+        let room = self.pipeline.stage_limit().min(stage.blocks() + frames.available());
+        stage.blocks() > 0 && (orders.stalled.load(SeqCst) > 0 || stage.blocks() >= room * 7 / 8)
+    }
+
+    /// A quarter of the stage, from `position` on. Like a lift that goes one way, this meets
+    /// the blocks that have waited longest, and so have filled up most.
+    fn next_quarter(&mut self, position: u64) -> Vec<BlockId> {
+        let block = self.pipeline.budget.block;
+        let mut blocks = self.pipeline.stage.list();
+        let count = (blocks.len() / 4).max(self.pipeline.budget.reserve_frames() / 4);
+        let behind = blocks.partition_point(|&id| block.extent(id).offset < position);
+        blocks.drain(..if behind < blocks.len() { behind } else { 0 });
+        blocks.truncate(count);
+        if let (Some(first), Some(last)) = (blocks.first(), blocks.last()) {
+            self.full.remove(first.0..last.0 + 1);
+        }
+        blocks
+    }
+}
+
+struct Shift {
+    mover: Mutex<Mover>,
+    over: AtomicBool,
+}
+
+impl Shift {
+    fn mover(&self) -> MutexGuard<'_, Mover> {
+        self.mover.lock().expect("a panic in the mover ends the process")
+    }
+
+    fn run(&self, mut schedule: Schedule) {
+        let pipeline = schedule.pipeline.clone();
+        let Pipeline { orders, failure, .. } = &*pipeline;
+        loop {
+            let ticket = orders.work.ticket();
+            if self.over.load(SeqCst) {
+                return;
+            }
+            let mut mover = self.mover();
+            orders.serve(|order| match mover.serve(order) {
+                // Only storing everything proves that an earlier failure is over.
+                Ok(()) if order == Order::BeginWriting => {}
+                outcome => {
+                    schedule.full.clear();
+                    failure.set(outcome.err().as_ref());
+                }
+            });
+            let next =
+                if failure.is_set() { Ok(Next::WhenWoken) } else { schedule.step(&mut mover) };
+            drop(mover);
+            match next {
+                Ok(Next::Now) => {}
+                Ok(Next::After(pause)) => orders.work.wait(ticket, Some(pause)),
+                Ok(Next::WhenWoken) => orders.work.wait(ticket, None),
+                Err(error) => failure.set(Some(&error)),
+            }
+        }
+    }
+}
+
+pub struct Worker {
+    pipeline: Arc<Pipeline>,
+    shift: Arc<Shift>,
+    thread: JoinHandle<()>,
+}
+
+impl Worker {
+    pub fn start(mover: Mover) -> Result<Worker> {
+        let (pipeline, now) = (mover.pipeline().clone(), Moment::now());
+        let schedule = Schedule {
+            pipeline: pipeline.clone(),
+            full: RangeSet::new(),
+            pressed_since: None,
+            activity: 0,
+            quiet_since: now,
+            polled: now,
+            rebuild: pipeline.store.flash.is_owned(),
+        };
+        let shift = Arc::new(Shift { mover: Mutex::new(mover), over: AtomicBool::new(false) });
+        let running = shift.clone();
+        let thread = helper::spawn("mover", move || running.run(schedule))
+            .context("start a thread for", pipeline.store.home.path())?;
+        Ok(Worker { pipeline, shift, thread })
+    }
+
+    /// Borrows the mover between two of its steps.
+    pub fn with<T>(&self, work: impl FnOnce(&mut Mover) -> T) -> T {
+        self.pipeline.orders.activity.fetch_add(1, SeqCst);
+        work(&mut self.shift.mover())
+    }
+
+    pub fn stop(self) -> Mover {
+        self.shift.over.store(true, SeqCst);
+        self.pipeline.orders.activity.fetch_add(1, SeqCst);
+        self.pipeline.orders.work.notify();
+        self.thread.join().expect("a panic in the mover ends the process");
+        let shift = Arc::into_inner(self.shift).expect("the thread has ended");
+        shift.mover.into_inner().expect("a panic in the mover ends the process")
+    }
+}
