@@ -1,0 +1,20 @@
+/* What a call reports when it reaches past the end of the file. MPI leaves much of that open, so
+ * the rule is to do as `ufs:` does. */
+#ifndef ENDING_H
+#define ENDING_H
+
+#include "plan.h"
+
+/* SHORT covers only the bytes within the file, FULL the whole request. */
+typedef enum { SHORT, FULL, SHORT_OR_FULL } Reach;
+
+typedef struct {
+    int64_t within; /* bytes of the request that lie within the file */
+    Reach count;    /* what the status reports */
+    Reach buffer;   /* what the call fills: with zeros, past the end */
+    Reach pointer;  /* how far the individual pointer moves */
+} Ending;
+
+Ending ending_of(const Plan *plan, int rank);
+
+#endif

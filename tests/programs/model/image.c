@@ -1,0 +1,62 @@
+/* Keeps the image and compares with it. Bytes past its size are always zero and unwritten. */
+#include "image.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "draw.h"
+#include "run.h"
+
+static uint8_t content[IMAGE_LIMIT];
+static bool written[IMAGE_LIMIT];
+static int64_t size;
+
+int64_t image_size(void)
+{
+    return size;
+}
+
+void image_resize(int64_t new_size)
+{
+    if (new_size < size) {
+        memset(content + new_size, 0, size - new_size);
+        memset(written + new_size, false, size - new_size);
+    }
+    size = new_size;
+}
+
+void image_write(int64_t at, const uint8_t *bytes, int64_t length)
+{
+    memcpy(content + at, bytes, length);
+    memset(written + at, true, length);
+    size = most(size, at + length);
+}
+
+void image_compare(int64_t at, const uint8_t *found, int64_t length)
+{
+    if (memcmp(found, content + at, length) == 0)
+        return;
+    for (int64_t end = at + length; at < end; at++, found++) {
+        /* Stock ROMIO writes old buffer contents into the holes of a strided write. */
+        if (*found != content[at] && (written[at] || !run.stock))
+            fail("first wrong offset %" PRId64 " (%s, file size %" PRId64
+                 "): found 0x%02x, expected 0x%02x",
+                 at, written[at] ? "written" : "a hole", size, *found, content[at]);
+    }
+}
+
+void image_compare_home(void)
+{
+    static uint8_t chunk[1 << 18];
+    int64_t at = 0, length;
+    FILE *home = fopen(run.home, "rb");
+    if (!home)
+        fail("%s: %s", run.home, strerror(errno));
+    for (; (length = fread(chunk, 1, sizeof chunk, home)) > 0; at += length)
+        if (at < size)
+            image_compare(at, chunk, least(length, size - at));
+    fclose(home);
+    expect_equal("the home file's size", at, size);
+}

@@ -1,0 +1,35 @@
+//! Pretend hosts. The driver tells nodes apart by host name, so each rank gets a UTS namespace and
+//! a name there. The names are loopback addresses, so whatever resolves one stays on this machine.
+
+use std::io::{self, Write};
+use std::thread;
+
+use crate::{command, run};
+
+/// The words to put before a rank's command. Ranks go to the hosts in turn, so that those of one
+/// host are not neighbours.
+pub(crate) fn wrapper(hosts: usize) -> Vec<String> {
+    let is_root = rustix::process::geteuid().is_root();
+    let namespaces = if is_root { "-u" } else { "-ru" };
+    let script = format!(r#"hostname "127.0.0.$((2 + PMI_RANK % {hosts}))" && exec "$@""#);
+    ["unshare", namespaces, "sh", "-c", &script, "rank"]
+        .map(String::from)
+        .into()
+}
+
+/// Whether [`crate::Job::hosts`] can work here. If not, prints why the calling test is skipped.
+pub fn can_pretend_hosts() -> bool {
+    let mut probe = command("env");
+    let outcome = run(probe.arg("PMI_RANK=0").args(wrapper(1)).arg("true"));
+    if !outcome.status.success() {
+        // Unlike eprintln!, this is shown for a test that passes.
+        writeln!(
+            io::stderr(),
+            "skipped {}: cannot give ranks their own host names: {}",
+            thread::current().name().unwrap_or("a test"),
+            outcome.stderr.trim_end()
+        )
+        .expect("a note on stderr");
+    }
+    outcome.status.success()
+}

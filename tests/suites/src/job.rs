@@ -1,0 +1,104 @@
+//! Describes an MPI job and runs it through the installation's mpiexec, on loopback only.
+
+use std::ffi::{OsStr, OsString};
+use std::process::Command;
+use std::time::Duration;
+
+use crate::installation::installed;
+use crate::process::{TIME_LIMIT, run_within};
+use crate::{Outcome, Program, Scratch, command, hosts};
+
+const LOOPBACK: &str = "127.0.0.1";
+
+/// A job that has yet to run. It runs in its scratch directory.
+#[must_use = "a job does nothing until it is run"]
+pub struct Job<'a> {
+    scratch: &'a Scratch,
+    mpiexec: Command,
+    words: Vec<OsString>,
+    hosts: usize,
+    time_limit: Duration,
+}
+
+impl<'a> Job<'a> {
+    pub fn new(scratch: &'a Scratch, program: &Program, ranks: usize) -> Self {
+        let mut mpiexec = command(installed("bin/mpiexec"));
+        mpiexec
+            .current_dir(scratch.root())
+            .env("LD_LIBRARY_PATH", installed("lib"))
+            .env("MPIR_CVAR_CH3_INTERFACE_HOSTNAME", LOOPBACK)
+            .args(["-launcher", "fork", "-localhost", LOOPBACK])
+            .args(["-hosts", LOOPBACK, "-n", &ranks.to_string()]);
+        Self {
+            scratch,
+            mpiexec,
+            words: vec![program.path().into()],
+            hosts: 1,
+            time_limit: TIME_LIMIT,
+        }
+    }
+
+    pub fn arg(mut self, word: impl AsRef<OsStr>) -> Self {
+        self.words.push(word.as_ref().into());
+        self
+    }
+
+    pub fn args(self, words: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Self {
+        words.into_iter().fold(self, Self::arg)
+    }
+
+    pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
+        self.mpiexec.env(name, value);
+        self
+    }
+
+    /// Gives a setting, such as `memory`, as its variable. The last value given wins.
+    pub fn setting(self, name: &str, value: impl AsRef<OsStr>) -> Self {
+        self.env(&format!("SLACACHE_{}", name.to_uppercase()), value)
+    }
+
+    /// Adds an SSD tier of two directories.
+    pub fn ssd_tier(self) -> Self {
+        let directories = self.scratch.ssd_dirs();
+        self.setting("ssd_dirs", directories)
+    }
+
+    /// Declares the home file system slow. On a fast one the driver goes straight through, and
+    /// neither stages writes nor caches.
+    pub fn slow_home(self) -> Self {
+        self.setting("hdd_startup", "2ms")
+            .setting("hdd_bandwidth", "50M")
+            .setting("hdd_servers", "8")
+            .setting("hdd_stripe", "64K")
+    }
+
+    /// Puts every stage on the path: a slow home, and an SSD tier that admits everything.
+    pub fn every_stage(self) -> Self {
+        self.slow_home().ssd_tier().setting("admit", "all")
+    }
+
+    /// Keeps the driver's statistics for [`Scratch::stats`].
+    pub fn record_stats(self) -> Self {
+        let file = self.scratch.stats_file();
+        self.setting("stats", file)
+    }
+
+    /// Spreads the ranks over pretend hosts. Ask [`crate::can_pretend_hosts`] first.
+    pub fn hosts(self, hosts: usize) -> Self {
+        Self { hosts, ..self }
+    }
+
+    /// How long the job may run before it counts as hung and is stopped.
+    pub fn time_limit(self, time_limit: Duration) -> Self {
+        Self { time_limit, ..self }
+    }
+
+    /// Runs the job to its end, whether it succeeds or not. Panics if it hangs.
+    #[track_caller]
+    pub fn run(mut self) -> Outcome {
+        if self.hosts > 1 {
+            self.mpiexec.args(hosts::wrapper(self.hosts));
+        }
+        run_within(self.mpiexec.args(self.words), self.time_limit)
+    }
+}

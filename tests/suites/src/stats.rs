@@ -1,0 +1,27 @@
+//! The line of JSON that the driver appends to the `stats` file at each close.
+
+use serde::Deserialize;
+
+/// The keys that every line must have. The integers count bytes, over all ranks.
+#[derive(Debug, Deserialize)]
+pub struct Stats {
+    pub requested_read: u64,
+    pub requested_written: u64,
+    pub home_read: u64,
+    pub home_written: u64,
+    pub flash_read: u64,
+    pub flash_written: u64,
+    pub drained: u64,
+    pub cache_hit_bytes: u64,
+    pub cache_miss_bytes: u64,
+    pub bypassed: u64,
+    pub hit_rate: f64,
+    pub blocked_seconds: f64,
+}
+
+impl Stats {
+    pub(crate) fn parse(line: &str) -> Self {
+        serde_json::from_str(line)
+            .unwrap_or_else(|error| panic!("bad line of statistics: {error}\n{line}"))
+    }
+}

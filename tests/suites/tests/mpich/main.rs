@@ -1,0 +1,14 @@
+//! The tests that run through the real MPICH. They are one executable, so that each client program
+//! is compiled once and tests of all kinds share the cores.
+
+mod errors;
+mod installation;
+mod large;
+mod lifecycle;
+mod model;
+mod outside;
+mod progress;
+mod romio;
+mod roundtrip;
+mod settings;
+mod statistics;

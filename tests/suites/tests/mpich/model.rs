@@ -1,0 +1,177 @@
+//! Runs the model test, tests/programs/model, under each configuration. Every run has its own
+//! seed, and the statistics show that it took the path that it was meant to test.
+
+use std::env;
+
+use slacache_suites::installation::driver;
+use slacache_suites::{Job, Program, Scratch, Stats, can_pretend_hosts};
+
+fn model<'a>(scratch: &'a Scratch, driver: &str, ranks: usize, seed: usize) -> Job<'a> {
+    let shift: usize =
+        env::var("SLACACHE_TEST_SEED").map_or(0, |text| text.parse().expect("SLACACHE_TEST_SEED"));
+    Job::new(scratch, &Program::c("model"), ranks)
+        .args(["--seed", &(seed + shift).to_string()])
+        .args((driver != "slacache").then_some("--stock"))
+        .arg(format!("{driver}:{}", scratch.path("data")))
+        .record_stats()
+}
+
+/// A counter that a run must raise above zero.
+type Evidence = (&'static str, fn(&Stats) -> u64);
+const FLASH: Evidence = ("flash_written", |close| close.flash_written);
+const CACHE: Evidence = ("cache_hit_bytes", |close| close.cache_hit_bytes);
+
+#[track_caller]
+fn check(ranks: usize, seed: usize, evidence: &[Evidence], configure: impl Fn(Job) -> Job) {
+    let scratch = Scratch::default();
+    let outcome = configure(model(&scratch, &driver(), ranks, seed)).run();
+    outcome.assert_no_errors();
+    // Other drivers keep no statistics.
+    if driver() == "slacache" {
+        let closes = scratch.stats();
+        for (name, counter) in evidence {
+            let used = closes.iter().any(|close| counter(close) > 0);
+            assert!(used, "{name} stayed 0\n{outcome}");
+        }
+    }
+}
+
+fn tiny_limits(job: Job) -> Job {
+    job.ssd_tier()
+        .setting("memory", "1M")
+        .setting("ssd_capacity", "2M")
+        .setting("admit", "all")
+}
+
+fn lazy(job: Job) -> Job {
+    job.every_stage().setting("drain", "lazy").arg("--lazy")
+}
+
+fn sync_visibility(job: Job) -> Job {
+    job.setting("visibility", "sync").arg("--sync-visibility")
+}
+
+macro_rules! on_ranks {
+    ($($module:ident: $ranks:literal;)*) => {$(
+        mod $module {
+            use super::*;
+
+            /// A test of the test: what the model expects is what ROMIO's own driver does.
+            #[test]
+            fn ufs_matches_the_model() {
+                let scratch = Scratch::default();
+                model(&scratch, "ufs", $ranks, 100 + $ranks).run().assert_no_errors();
+            }
+
+            #[test]
+            fn defaults_match_the_model() {
+                check($ranks, 100 + $ranks, &[], |job| job);
+            }
+
+            #[test]
+            fn tiny_memory_and_ssd_tier_match_the_model() {
+                check($ranks, 200 + $ranks, &[FLASH], tiny_limits);
+            }
+        }
+    )*};
+}
+
+on_ranks! {
+    one_rank: 1;
+    two_ranks: 2;
+    three_ranks: 3;
+    four_ranks: 4;
+    five_ranks: 5;
+}
+
+/// Memory and capacity are well below the file's size, so the policy has to evict.
+macro_rules! with_policies {
+    ($($policy:ident: $ranks:literal;)*) => {$(
+        mod $policy {
+            use super::*;
+
+            fn evicting(job: Job) -> Job {
+                job.slow_home().setting("policy", stringify!($policy)).setting("memory", "3M")
+            }
+
+            #[test]
+            fn slow_home_matches_the_model() {
+                check($ranks, 300 + $ranks, &[CACHE], evicting);
+            }
+
+            #[test]
+            fn slow_home_with_an_ssd_tier_matches_the_model() {
+                check($ranks, 400 + $ranks, &[CACHE, FLASH], |job| {
+                    evicting(job).ssd_tier().setting("ssd_capacity", "12M")
+                });
+            }
+        }
+    )*};
+}
+
+with_policies! {
+    lru: 1;
+    lfu: 2;
+    fifo: 3;
+    arc: 4;
+}
+
+#[test]
+fn slow_home_with_ample_memory_matches_the_model() {
+    check(5, 501, &[CACHE], |job| job.slow_home());
+}
+
+#[test]
+fn slow_home_with_an_ample_ssd_tier_matches_the_model() {
+    check(4, 502, &[CACHE, FLASH], |job| job.slow_home().ssd_tier());
+}
+
+#[test]
+fn slow_home_with_tiny_memory_and_ssd_tier_matches_the_model() {
+    check(3, 503, &[CACHE, FLASH], |job| tiny_limits(job.slow_home()));
+}
+
+#[test]
+fn lazy_drain_matches_the_model() {
+    check(3, 601, &[FLASH], lazy);
+}
+
+#[test]
+fn lazy_drain_with_a_full_ssd_tier_matches_the_model() {
+    check(2, 602, &[FLASH], |job| tiny_limits(lazy(job)));
+}
+
+#[test]
+fn sync_visibility_matches_the_model() {
+    check(3, 701, &[FLASH], |job| sync_visibility(job.every_stage()));
+}
+
+#[test]
+fn two_hosts_match_the_model() {
+    if can_pretend_hosts() {
+        check(4, 801, &[], |job| job.hosts(2).slow_home());
+    }
+}
+
+#[test]
+fn three_hosts_with_an_ssd_tier_match_the_model() {
+    if can_pretend_hosts() {
+        check(5, 802, &[], |job| job.hosts(3).every_stage());
+    }
+}
+
+#[test]
+fn two_hosts_with_an_ssd_tier_and_sync_visibility_match_the_model() {
+    if can_pretend_hosts() {
+        check(3, 803, &[], |job| {
+            sync_visibility(job.hosts(2).every_stage())
+        });
+    }
+}
+
+#[test]
+fn three_hosts_with_sync_visibility_match_the_model() {
+    if can_pretend_hosts() {
+        check(4, 804, &[], |job| sync_visibility(job.hosts(3).slow_home()));
+    }
+}

@@ -1,0 +1,33 @@
+//! The driver keeps MPI's rules of progress. A program that it would hang meets the time limit.
+
+use std::time::Duration;
+
+use slacache_suites::{Job, Program, Scratch};
+
+/// Runs the scenario straight through, and with every stage.
+#[track_caller]
+fn check(scenario: &str) {
+    for staged in [false, true] {
+        let scratch = Scratch::default();
+        let job = Job::new(&scratch, &Program::c("progress"), 3)
+            .args([scenario, &scratch.name("data")])
+            .time_limit(Duration::from_secs(60));
+        let job = if staged { job.every_stage() } else { job };
+        job.run().assert_no_errors();
+    }
+}
+
+#[test]
+fn a_rank_blocked_in_a_collective_write_still_advances_its_sends() {
+    check("pending-send");
+}
+
+#[test]
+fn starting_a_nonblocking_collective_write_waits_for_no_other_rank() {
+    check("early-start");
+}
+
+#[test]
+fn two_nonblocking_collective_writes_complete_in_any_order() {
+    check("two-outstanding");
+}
