@@ -19,6 +19,7 @@ pub mod route;
 pub mod store;
 pub mod twophase;
 
+pub mod backlog;
 pub mod clock;
 pub mod error;
 pub mod extent;

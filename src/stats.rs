@@ -2,10 +2,14 @@
 
 use std::fmt;
 use std::path::Path;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use serde::Serialize;
 
+use crate::backlog::Backlog;
+use crate::clock::Moment;
+use crate::extent::{Extent, Operation};
 use crate::settings::units::approximate_size as size;
 
 #[derive(Debug, Default)]
@@ -21,6 +25,56 @@ impl Counter {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Tier {
+    Home,
+    Flash,
+}
+
+impl Tier {
+    pub fn name(self) -> &'static str {
+        if self == Tier::Home { "home" } else { "flash" }
+    }
+}
+
+/// A request after aggregation, and the route that it took.
+#[derive(Clone, Copy, Debug)]
+pub struct Transfer {
+    /// When it ended.
+    pub time: Moment,
+    pub operation: Operation,
+    pub tier: Tier,
+    pub extent: Extent,
+}
+
+impl Stats {
+    /// Counts `bytes` moved for the file's `extents`, which are only listed for a trace.
+    pub fn moved(
+        &self,
+        operation: Operation,
+        tier: Tier,
+        bytes: u64,
+        extents: impl IntoIterator<Item = Extent>,
+    ) {
+        match (tier, operation) {
+            (Tier::Home, Operation::Read) => self.home_read.add(bytes),
+            (Tier::Home, Operation::Write) => self.home_written.add(bytes),
+            (Tier::Flash, Operation::Read) => self.flash_read.add(bytes),
+            (Tier::Flash, Operation::Write) => self.flash_written.add(bytes),
+        }
+        if let Some(transfers) = self.transfers.get() {
+            let (time, mut joined) = (Moment::now(), Vec::new());
+            extents
+                .into_iter()
+                .filter(|extent| !extent.is_empty())
+                .for_each(|extent| extent.append_to(&mut joined));
+            joined
+                .into_iter()
+                .for_each(|extent| transfers.push(Transfer { time, operation, tier, extent }));
+        }
+    }
+}
+
 macro_rules! counters {
     ($($(#[$doc:meta])* $name:ident,)*) => {
         /// One process's counters.
@@ -28,6 +82,8 @@ macro_rules! counters {
         pub struct Stats {
             $($(#[$doc])* pub $name: Counter,)*
             pub blocked_nanos: Counter,
+            /// Only while tracing.
+            pub transfers: OnceLock<Backlog<Transfer>>,
         }
 
         /// The counters, summed over all ranks.

@@ -81,7 +81,6 @@ unsafe extern "C" fn slacache_close(file: shim_file) -> c_int {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn slacache_delete(name: *const c_char) -> c_int {
     // SAFETY: ROMIO passes a C string.
-    guarded(Scope::Independent, || {
-        file::delete(&unsafe { path(name) }, &Sources::from_environment(Vec::new()))
-    })
+    let path = unsafe { path(name) };
+    guarded(Scope::Independent, || file::delete(&path, &Sources::from_environment(Vec::new())))
 }

@@ -43,6 +43,7 @@ pub struct File {
     /// A claim on the file's entry in the SSD tier that is held for its own sake.
     _standing: Standing,
     atomic: AtomicBool,
+    collective_calls: AtomicU64,
     /// The file is at least this large. Reads below it need not ask.
     known_size: Shared<AtomicU64>,
 }
@@ -70,7 +71,13 @@ impl File {
 
     /// Checks a request and hands it to the helper. A bad request is emptied, so that its rank
     /// can still take part in a collective call.
-    fn admit(&self, request: &mut Request<'_>, operation: Operation) -> Result<()> {
+    fn admit(
+        &self,
+        request: &mut Request<'_>,
+        operation: Operation,
+        collective: bool,
+    ) -> Result<()> {
+        let call = if collective { self.collective_calls.fetch_add(1, SeqCst) + 1 } else { 0 };
         let (stats, home) = (self.stats(), &self.pipeline.store.home);
         let reach = request.file.reach();
         if reach.offset.max(reach.end()) > Extent::LIMIT - (1 << 40) {
@@ -97,7 +104,7 @@ impl File {
             let urgent =
                 operation == Operation::Read && request.file.len() >= URGENT_READ && self.caches();
             self.tap.record(
-                Record { operation, time: Moment::now(), file: request.file.clone() },
+                Record { operation, time: Moment::now(), call, file: request.file.clone() },
                 urgent,
             );
         }

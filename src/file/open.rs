@@ -1,8 +1,9 @@
 //! The collective open. Whatever fails on one rank fails on all.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use rustix::fs::OFlags;
 use xxhash_rust::xxh3::xxh3_64;
@@ -13,7 +14,7 @@ use crate::comm::{Arena, Comm, Host, Node, Reduction, Shared};
 use crate::error::{Error, Kind, Result};
 use crate::extent::Rank;
 use crate::logging;
-use crate::pattern::{Observer, Tap};
+use crate::pattern::{Observer, Tap, trace};
 use crate::settings::{Drain, Settings, Sources, Visibility};
 use crate::store::flash::Tier;
 use crate::store::flash::recovery::{self, Standing};
@@ -83,6 +84,36 @@ fn agree_on_settings(comm: &(dyn Comm + 'static), sources: &Sources) -> Result<S
     Ok(settings)
 }
 
+/// Collective. A trace that cannot be written costs one warning, not the open.
+fn start_trace(
+    team: &Team,
+    observer: &Observer,
+    directory: &Path,
+    file: &Path,
+    settings: &Settings,
+    budget: Budget,
+) {
+    let comm = &*team.comm;
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+    let own = (now.as_nanos() as u64, Host::current().0 as u32 ^ std::process::id());
+    let (started, creator): (u64, u32) = comm.share(0, Some(&own));
+    let header = trace::Header {
+        open: format!("{started}-{creator:08x}"),
+        file: file.display().to_string(),
+        rank: comm.rank(),
+        ranks: comm.size(),
+        node: team.node.number,
+        started,
+        collective_buffer: budget.collective_buffer,
+        settings: settings.shown().into_iter().map(|(name, value)| (name.into(), value)).collect(),
+    };
+    match comm.agree(trace::Writer::create(directory, &header)) {
+        Ok(writer) => observer.start_trace(writer),
+        Err(error) if comm.rank() == 0 => tracing::warn!("{error}; going on without a trace"),
+        Err(_) => {}
+    }
+}
+
 /// What every rank of a node carves from its arena.
 struct Stages {
     pipeline: Arc<Pipeline>,
@@ -103,7 +134,7 @@ impl Stages {
         let pipeline = Arc::new(Pipeline::new(arena, store, settings, node, budget)?);
         let cache = Arc::new(Cache::new(arena, pipeline.clone(), settings.policy)?);
         Ok(Stages {
-            observer: Observer::new(arena, node, cache.clone())?,
+            observer: Observer::new(arena, node, cache.clone(), pipeline.store.stats.clone())?,
             known_size: arena.shared()?,
             pipeline,
             cache,
@@ -206,6 +237,9 @@ impl File {
         if worker.is_some() {
             at_exit::register(&pipeline);
         }
+        if let Some(directory) = &settings.trace {
+            start_trace(&team, &observer, directory, &path, &settings, budget);
+        }
         let (tap, atomic) = (Tap::new(observer), AtomicBool::new(false));
         Ok(File {
             settings,
@@ -218,6 +252,7 @@ impl File {
             worker,
             _standing: standing,
             atomic,
+            collective_calls: AtomicU64::new(0),
             known_size,
         })
     }

@@ -21,7 +21,7 @@ impl File {
     /// Returns the bytes read.
     pub fn read(&self, mut request: Request<'_>, at_end: AtEnd) -> Result<u64> {
         self.timed(|| {
-            self.admit(&mut request, Operation::Read)?;
+            self.admit(&mut request, Operation::Read, false)?;
             self.read_alone(request, at_end)
         })
     }
@@ -32,7 +32,7 @@ impl File {
             return self.read(request, at_end);
         }
         self.timed(|| {
-            let admitted = self.admit(&mut request, Operation::Read);
+            let admitted = self.admit(&mut request, Operation::Read, true);
             let survey = self.team.survey(request.file.reach());
             if self.hints.read == Aggregation::Automatic && !survey.interleaved {
                 return admitted.and_then(|()| self.read_alone(request, at_end));

@@ -14,7 +14,7 @@ impl File {
     /// Returns the bytes written.
     pub fn write(&self, mut request: Request<'_>) -> Result<u64> {
         self.timed(|| {
-            self.admit(&mut request, Operation::Write)?;
+            self.admit(&mut request, Operation::Write, false)?;
             self.write_alone(&request).map(|()| request.file.len())
         })
     }
@@ -25,7 +25,7 @@ impl File {
             return self.write(request);
         }
         self.timed(|| {
-            let admitted = self.admit(&mut request, Operation::Write);
+            let admitted = self.admit(&mut request, Operation::Write, true);
             let survey = self.team.survey(request.file.reach());
             let (mut walk, mut outcome) = (request.walk(), Ok(()));
             if self.hints.write == Aggregation::Automatic && !survey.interleaved {

@@ -6,49 +6,40 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use crossbeam::queue::SegQueue;
-
 use super::{Observer, Record};
 use crate::helper;
 
-/// A helper that falls this far behind loses records, rather than the program memory or time.
-const BACKLOG: usize = 1 << 16;
 /// While requests keep coming the helper looks by itself, which spares each a system call.
-const INTERVAL: Duration = Duration::from_millis(5);
-
-struct Feed {
-    records: SegQueue<Record>,
-    observer: Observer,
-}
-
-impl Feed {
-    fn drain(&self) -> bool {
-        self.observer.observe(std::iter::from_fn(|| self.records.pop()).take(BACKLOG))
-    }
-}
+const INTERVAL: Duration = Duration::from_millis(10);
+/// A trace also takes the mover's transfers, which wake nobody.
+const TRACE_INTERVAL: Duration = Duration::from_millis(100);
 
 #[derive(Default)]
 struct Desk {
-    feeds: Mutex<Vec<Arc<Feed>>>,
+    observers: Mutex<Vec<Arc<Observer>>>,
     asleep: AtomicBool,
     over: AtomicBool,
 }
 
 impl Desk {
-    fn feeds(&self) -> MutexGuard<'_, Vec<Arc<Feed>>> {
-        self.feeds.lock().unwrap_or_else(PoisonError::into_inner)
+    fn observers(&self) -> MutexGuard<'_, Vec<Arc<Observer>>> {
+        self.observers.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn run(&self) {
-        let drain = || self.feeds().iter().fold(false, |any, feed| feed.drain() | any);
+        let catch_up =
+            || self.observers().iter().filter(|observer| observer.catch_up()).count() > 0;
         while !self.over.load(SeqCst) {
-            if drain() {
+            if catch_up() {
                 thread::park_timeout(INTERVAL);
                 continue;
             }
             self.asleep.store(true, SeqCst);
-            if !drain() {
-                thread::park();
+            let tracing = self.observers().iter().any(|observer| observer.is_tracing());
+            match catch_up() {
+                true => {}
+                false if tracing => thread::park_timeout(TRACE_INTERVAL),
+                false => thread::park(),
             }
             self.asleep.store(false, SeqCst);
         }
@@ -89,24 +80,33 @@ impl Drop for Helper {
 
 /// Where one open file's requests are captured.
 pub struct Tap {
-    feed: Arc<Feed>,
+    observer: Arc<Observer>,
     helper: OnceLock<Option<Arc<Helper>>>,
 }
 
 impl Tap {
     pub fn new(observer: Observer) -> Tap {
-        Tap { feed: Arc::new(Feed { records: SegQueue::new(), observer }), helper: OnceLock::new() }
+        let tap = Tap { observer: Arc::new(observer), helper: OnceLock::new() };
+        if tap.observer.is_tracing() {
+            // A leader has transfers to trace even if it never makes a request.
+            tap.helper().inspect(|helper| helper.wake());
+        }
+        tap
+    }
+
+    fn helper(&self) -> Option<&Helper> {
+        let join = || {
+            Helper::shared().inspect(|helper| helper.desk.observers().push(self.observer.clone()))
+        };
+        self.helper.get_or_init(join).as_deref()
     }
 
     /// An `urgent` record is worth waking the helper for.
     pub fn record(&self, record: Record, urgent: bool) {
-        let join =
-            || Helper::shared().inspect(|helper| helper.desk.feeds().push(self.feed.clone()));
-        let Some(helper) = self.helper.get_or_init(join) else { return };
-        if self.feed.records.len() < BACKLOG {
-            self.feed.records.push(record);
-        }
-        if urgent || helper.desk.asleep.load(SeqCst) {
+        self.observer.records.push(record);
+        if let Some(helper) = self.helper()
+            && (urgent || helper.desk.asleep.load(SeqCst) && helper.desk.asleep.swap(false, SeqCst))
+        {
             helper.wake();
         }
     }
@@ -115,8 +115,8 @@ impl Tap {
 impl Drop for Tap {
     fn drop(&mut self) {
         if let Some(Some(helper)) = self.helper.get() {
-            helper.desk.feeds().retain(|feed| !Arc::ptr_eq(feed, &self.feed));
+            helper.desk.observers().retain(|observer| !Arc::ptr_eq(observer, &self.observer));
         }
-        self.feed.drain();
+        self.observer.finish();
     }
 }

@@ -7,6 +7,7 @@
 mod capture;
 mod global;
 mod stream;
+pub mod trace;
 
 pub use capture::Tap;
 pub use global::Observer;
@@ -21,5 +22,7 @@ use crate::request::Strided;
 pub struct Record {
     pub operation: Operation,
     pub time: Moment,
+    /// Which of the open's collective calls this is, from one. Zero if it is independent.
+    pub call: u64,
     pub file: Strided,
 }

@@ -45,6 +45,11 @@ impl Strided {
         self.tiling.is_none().then_some(Extent::new(self.origin, self.len))
     }
 
+    /// The arguments of `tiled` that give this again; no tiling if it is contiguous.
+    pub fn parts(&self) -> (Option<&Tiling>, u64, u64) {
+        (self.tiling.as_deref(), self.origin, self.skip)
+    }
+
     fn offset_of(&self, position: u64) -> u64 {
         match &self.tiling {
             Some(tiling) => {

@@ -1,5 +1,6 @@
 //! A datatype, compiled once for all the calls that use it.
 
+use std::fmt;
 use std::hash::{Hash, Hasher};
 
 use xxhash_rust::xxh3::Xxh3;
@@ -26,6 +27,16 @@ pub struct Tiling {
     pub(super) pieces: u64,
     /// Equal for equal tilings, in any process.
     pub(super) fingerprint: u64,
+}
+
+/// The period, then each row as `offset,len,stride,count`.
+impl fmt::Display for Tiling {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{}", self.period)?;
+        self.rows.iter().try_for_each(|Row { offset, len, stride, count, .. }| {
+            write!(out, " {offset},{len},{stride},{count}")
+        })
+    }
 }
 
 impl Tiling {
@@ -62,6 +73,10 @@ impl Tiling {
     /// Data bytes in one tile.
     pub fn size(&self) -> u64 {
         self.size
+    }
+
+    pub fn fingerprint(&self) -> u64 {
+        self.fingerprint
     }
 
     /// Whether tiles follow each other with no gap.

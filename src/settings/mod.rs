@@ -69,6 +69,8 @@ settings! {
     hdd_bandwidth: Option<Bandwidth> = None,
     ssd_startup: Option<Duration> = None,
     ssd_bandwidth: Option<Bandwidth> = None,
+    /// A directory.
+    trace: Option<PathBuf> = None,
     /// The word `stderr`, or a file.
     stats: Option<PathBuf> = None,
     log: Targets = Targets::new().with_default(Level::WARN),

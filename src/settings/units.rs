@@ -68,7 +68,7 @@ pub fn show_time(time: Duration) -> String {
     let nanos = time.as_nanos();
     let units = [(1_000_000_000, "s"), (1_000_000, "ms"), (1_000, "us")];
     let (scale, unit) =
-        units.into_iter().find(|(scale, _)| nanos % scale == 0).unwrap_or((1, "ns"));
+        units.into_iter().find(|(scale, _)| nanos.is_multiple_of(*scale)).unwrap_or((1, "ns"));
     format!("{}{unit}", nanos / scale)
 }
 

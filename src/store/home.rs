@@ -18,7 +18,7 @@ use crate::extent::{Extent, Operation, Striping};
 use crate::helper;
 use crate::settings::Settings;
 use crate::span::{Piece, reach, runs, total_bytes};
-use crate::stats::Stats;
+use crate::stats::{Stats, Tier};
 
 /// The most that is read at once for the sake of pieces with gaps between them.
 const SIEVE: u64 = 2 << 20;
@@ -180,7 +180,7 @@ impl Home {
         let (file, wanted) = (self.file()?, reach(run));
         let (len, distance) = self.meters.read.time(wanted, None, || vectored::read(file, run));
         let present = Extent::new(wanted.offset, len.context("read", self.path())?);
-        self.stats.home_read.add(present.len);
+        self.stats.moved(Operation::Read, Tier::Home, present.len, [present]);
         for piece in run.iter().rev().take_while(|piece| piece.end() > present.end()) {
             piece.part(Extent::between(piece.offset.max(present.end()), piece.end())).span.zero();
         }
@@ -202,7 +202,7 @@ impl Home {
         let (outcome, _) = self.meters.write.time(extent, distance, || vectored::write(file, run));
         self.unsynced.store(true, SeqCst);
         outcome.context("write", self.path())?;
-        self.stats.home_written.add(extent.len);
+        self.stats.moved(Operation::Write, Tier::Home, extent.len, [extent]);
         Ok(())
     }
 
@@ -233,7 +233,7 @@ impl Home {
         };
         let short = bytes / count < stripe;
         let together = |a: &Piece<'_>, b: &Piece<'_>| {
-            a.end() == b.offset && !(short && b.offset % stripe == 0)
+            a.end() == b.offset && !(short && b.offset.is_multiple_of(stripe))
         };
         let mut queues = vec![Vec::new(); lanes as usize];
         let mut previous_end = u64::MAX;

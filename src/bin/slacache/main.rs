@@ -1,1 +1,58 @@
-fn main() {}
+//! The `slacache` command. It links no MPI, and reads the same variables and file as the driver.
+
+mod calibrate;
+mod drain;
+mod evict;
+mod output;
+mod status;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use slacache::error::Result;
+use slacache::logging;
+use slacache::settings::{Settings, Sources};
+
+#[derive(Parser)]
+#[command(
+    version,
+    about = "Looks after slacache's SSD tier, and helps to choose its settings",
+    after_help = "Settings come from SLACACHE_<NAME> variables and from the TOML file that \
+                  SLACACHE_CONFIG names.\nExit status: 0 done, 1 failed, 2 bad usage."
+)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Status(status::Arguments),
+    Drain(drain::Arguments),
+    Evict(evict::Arguments),
+    Calibrate(calibrate::Arguments),
+}
+
+fn settings() -> Result<Settings> {
+    let (settings, warnings) = Sources::from_environment(Vec::new()).resolve()?;
+    logging::apply(&settings.log);
+    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    Ok(settings)
+}
+
+fn main() -> ExitCode {
+    let command = Arguments::parse().command;
+    let outcome = settings().and_then(|settings| match command {
+        Command::Status(arguments) => status::run(&arguments, &settings),
+        Command::Drain(arguments) => drain::run(&arguments, &settings),
+        Command::Evict(arguments) => evict::run(&arguments, &settings),
+        Command::Calibrate(arguments) => calibrate::run(&arguments, &settings),
+    });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("slacache: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -34,10 +34,10 @@ use super::meter::{Given, Meters, Pace};
 use crate::clock::Moment;
 use crate::comm::{Arena, Board, Handle, Locked, Shared};
 use crate::error::{Error, Kind, Result};
-use crate::extent::{Extent, Striping};
+use crate::extent::{Extent, Operation, Striping};
 use crate::settings::Settings;
 use crate::span::Piece;
-use crate::stats::Stats;
+use crate::stats::{self, Stats};
 use entry::Entry;
 use log::Log;
 use tables::{Mapping, Tables};
@@ -165,7 +165,13 @@ impl Flash {
         for (mapping, _) in wanted.iter() {
             self.used(mapping.record.segment).store(now.0, SeqCst);
         }
-        self.stats.flash_read.add(self.log().read(wanted, &self.meters.read)?);
+        let bytes = self.log().read(wanted, &self.meters.read)?;
+        self.stats.moved(
+            Operation::Read,
+            stats::Tier::Flash,
+            bytes,
+            wanted.iter().map(|(mapping, _)| mapping.extent),
+        );
         Ok(())
     }
 }

@@ -17,9 +17,10 @@ use super::writer::{Placed, Writer};
 use super::{Flash, Link};
 use crate::clock::Moment;
 use crate::error::{Context, Result};
-use crate::extent::Extent;
+use crate::extent::{Extent, Operation};
 use crate::settings::Settings;
 use crate::span::{Piece, Span, packed};
+use crate::stats;
 use crate::store::{Stamp, Store};
 
 pub const TABLES: &str = "tables.mdb";
@@ -337,7 +338,13 @@ impl Tier {
             changes.push(Change::Map(Mapping { extent: copy.extent(), record, skip: 0 }));
         }
         let flash = self.flash();
-        self.store.stats.flash_written.add(flash.log().write(&writes, &flash.meters.write)?);
+        let bytes = flash.log().write(&writes, &flash.meters.write)?;
+        self.store.stats.moved(
+            Operation::Write,
+            stats::Tier::Flash,
+            bytes,
+            originals.iter().map(|(.., piece)| piece.extent()),
+        );
         flash.state.undrained.store(undrained, SeqCst);
         self.apply(&changes)?;
         Ok(changes.len())

@@ -1,0 +1,59 @@
+//! `slacache status`.
+
+use std::path::PathBuf;
+
+use serde::Serialize;
+use slacache::error::Result;
+use slacache::settings::Settings;
+use slacache::settings::units::approximate_size as size;
+use slacache::store::flash::admin::FileStatus;
+
+use crate::output::{self, printable, say};
+
+/// Shows what the SSD tier holds: for each file, its clean and its undrained bytes
+///
+/// Undrained bytes are synced, and not yet in the home file. For a file that a job has open,
+/// the figures are those of its last sync.
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Only this file
+    file: Option<PathBuf>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Status {
+    held_bytes: u64,
+    capacity_bytes: u64,
+    files: Vec<FileStatus>,
+}
+
+pub fn run(arguments: &Arguments, settings: &Settings) -> Result<()> {
+    let file = arguments.file.as_deref().map(output::home_file);
+    let tier = output::tier(settings, file.as_deref())?;
+    let files = tier.items(file.as_deref())?.into_iter().map(|item| item.status).collect();
+    let (held_bytes, capacity_bytes) = tier.usage()?;
+    let status = Status { held_bytes, capacity_bytes, files };
+    if arguments.json {
+        return output::say_json(&status);
+    }
+    say(format_args!("{:>12}{:>12}{:>12}  {:<8}file", "clean", "undrained", "on flash", "state"))?;
+    for file in &status.files {
+        let [clean, undrained, logs] =
+            [file.clean_bytes, file.undrained_bytes, file.log_bytes].map(size);
+        let state = if file.in_use { "open" } else { "closed" };
+        say(format_args!(
+            "{clean:>12}{undrained:>12}{logs:>12}  {state:<8}{}",
+            printable(&file.file)
+        ))?;
+        if let Some(problem) = &file.problem {
+            say(format_args!("{:46}{}", "", printable(problem)))?;
+        }
+    }
+    if settings.ssd_dirs.is_none() {
+        return Ok(());
+    }
+    say(format_args!("{} held, of {}", size(held_bytes), size(capacity_bytes)))
+}

@@ -1,0 +1,99 @@
+//! Writes one rank's trace of one open: its requests before aggregation, and the transfers that
+//! its process made after. `docs/traces.md` describes the format.
+
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+use hashbrown::HashMap;
+use serde::{Deserialize, Serialize};
+
+use super::Record;
+use crate::clock::Moment;
+use crate::error::{Context, Result};
+use crate::extent::{Operation, Rank};
+use crate::stats::Transfer;
+
+pub const VERSION: u32 = 1;
+
+/// A trace file's second line.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Header {
+    /// The same for all ranks of one open, and for no other.
+    pub open: String,
+    pub file: String,
+    pub rank: Rank,
+    pub ranks: usize,
+    pub node: usize,
+    /// When the open was made, in nanoseconds since 1970. The other times count from it.
+    pub started: u64,
+    pub collective_buffer: u64,
+    pub settings: std::collections::BTreeMap<String, String>,
+}
+
+pub struct Writer {
+    output: BufWriter<File>,
+    path: PathBuf,
+    start: Moment,
+    /// The numbers of the tilings written so far, by fingerprint.
+    tilings: HashMap<u64, usize>,
+}
+
+fn letter(operation: Operation) -> char {
+    if operation == Operation::Read { 'r' } else { 'w' }
+}
+
+impl Writer {
+    pub fn create(directory: &Path, header: &Header) -> Result<Writer> {
+        std::fs::create_dir_all(directory).context("create the trace directory", directory)?;
+        let path = directory.join(format!("{}.{}.trace", header.open, header.rank));
+        let file = File::options()
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(&path)
+            .context("create", &path)?;
+        let mut output = BufWriter::with_capacity(64 << 10, file);
+        let header = serde_json::to_string(header).expect("plain data");
+        writeln!(output, "slacache-trace {VERSION}\n{header}").context("write", &path)?;
+        Ok(Writer { output, path, start: Moment::now(), tilings: HashMap::new() })
+    }
+
+    pub fn request(&mut self, record: &Record) -> Result<()> {
+        let (tiling, origin, skip) = record.file.parts();
+        let mut number = 0;
+        if let Some(tiling) = tiling {
+            let next = self.tilings.len() + 1;
+            number = *self.tilings.entry(tiling.fingerprint()).or_insert(next);
+            if number == next {
+                writeln!(self.output, "T {number} {tiling}").context("write", &self.path)?;
+            }
+        }
+        let (time, operation) =
+            (record.time.since(self.start).as_nanos(), letter(record.operation));
+        let (call, len) = (record.call, record.file.len());
+        writeln!(self.output, "R {time} {operation} {call} {origin} {len} {number} {skip}")
+            .context("write", &self.path)
+    }
+
+    pub fn transfer(&mut self, transfer: Transfer) -> Result<()> {
+        let Transfer { time, operation, tier, extent } = transfer;
+        let (time, operation) = (time.since(self.start).as_nanos(), letter(operation));
+        writeln!(
+            self.output,
+            "A {time} {operation} {} {} {}",
+            tier.name(),
+            extent.offset,
+            extent.len
+        )
+        .context("write", &self.path)
+    }
+
+    /// `dropped` counts the events that the helper was too far behind to take.
+    pub fn finish(mut self, dropped: u64) -> Result<()> {
+        writeln!(self.output, "end {dropped}")
+            .and_then(|()| self.output.flush())
+            .context("write", &self.path)
+    }
+}
