@@ -1,0 +1,196 @@
+/* slacache-bench: times one access pattern from open to close, and checks every byte. */
+#include "bench.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+static const struct pattern *const patterns[] = {
+    &btio_pattern, &ior_pattern, &tile_pattern, &hpio_pattern, &mpi_io_test_pattern, NULL};
+
+enum { CHECK_POSIX, CHECK_MPI };
+
+static MPI_Info hints;
+static int64_t seed = 1, check = CHECK_POSIX;
+static bool create, create_only, json;
+
+static const struct option common_options[] = {
+    {"--hint", OPTION_HINT, &hints, .help = "an MPI info hint; may be repeated"},
+    {"--seed", OPTION_COUNT, &seed, "decides the data and any random order", 0, INT64_MAX, NULL},
+    {"--create", OPTION_FLAG, &create, .help = "before reading, make FILE with POSIX writes"},
+    {"--create-only", OPTION_FLAG, &create_only, .help = "make FILE for later runs to read"},
+    {"--check", OPTION_CHOICE, &check, "how a written file is read back", .choices = "posix|mpi"},
+    {"--json", OPTION_FLAG, &json, .help = "print the result as one line of JSON"},
+    {0}};
+
+static const struct pattern *find_pattern(const char *name)
+{
+    for (const struct pattern *const *pattern = patterns; *pattern; pattern++)
+        if (strcmp((*pattern)->name, name) == 0)
+            return *pattern;
+    return NULL;
+}
+
+/* Describes `only`, or every pattern if that is null. */
+static void print_help(const struct pattern *only)
+{
+    puts("usage: mpiexec -n RANKS slacache-bench PATTERN [options] FILE\n\n"
+         "Times an MPI-IO access pattern from open to close, then checks every byte. FILE may\n"
+         "start with a driver's prefix, as in ufs:/scratch/data. Writing or creating replaces it.\n"
+         "All of a run's data is held in memory. Sizes are binary (8K, 4M, 1G); MB/s are decimal.\n"
+         "Exit status: 0 verified, 1 wrong data or failed I/O, 2 bad usage.\n\n"
+         "For every pattern:");
+    options_describe(common_options);
+    for (const struct pattern *const *pattern = patterns; *pattern; pattern++) {
+        if (only && only != *pattern)
+            continue;
+        printf("\n%s: %s\n", (*pattern)->name, (*pattern)->summary);
+        options_describe((*pattern)->options);
+    }
+}
+
+static bool wants_help(char **args)
+{
+    for (; *args; args++)
+        if (strcmp(*args, "--help") == 0 || strcmp(*args, "-h") == 0)
+            return true;
+    return false;
+}
+
+/* Applies the options and returns the file's name. */
+static const char *parse_arguments(const struct pattern *pattern, char **args)
+{
+    const char *name = NULL;
+    while (*args) {
+        if (**args != '-') {
+            if (name)
+                refuse("expected one FILE, but got \"%s\" and \"%s\"", name, *args);
+            name = *args++;
+            continue;
+        }
+        int used = option_apply(pattern->options, args);
+        if (used == 0)
+            used = option_apply(common_options, args);
+        if (used == 0)
+            refuse("%s has no option %s; see slacache-bench %s --help", pattern->name, *args,
+                   pattern->name);
+        args += used;
+    }
+    if (!name || *home_path(name) == '\0')
+        refuse("no FILE given; see slacache-bench --help");
+    return name;
+}
+
+static void prepare_file(const char *name, const struct workload *work)
+{
+    if (work->reads && !create && !create_only) {
+        home_require_input(name, work->file_bytes);
+        return;
+    }
+    home_remove(name);
+    if (work->reads || create_only)
+        home_create(name, work->file_bytes, (uint64_t)seed);
+    else if (work->period != 0)
+        /* Gaps in a new file hold whatever the MPI library leaves there, which no check can
+         * judge. Gaps in an old one must stay as they were. */
+        home_create(name, work->file_bytes, data_earlier_seed((uint64_t)seed));
+}
+
+/* The slowest rank's seconds from open to close. No rank returns before all have closed, so
+ * checking never competes with I/O for a processor. */
+static double timed_run(const struct pattern *pattern, const char *name,
+                        const struct workload *work)
+{
+    int mode = work->reads ? MPI_MODE_RDONLY : MPI_MODE_WRONLY | MPI_MODE_CREATE;
+    MPI_File file;
+    MPI_Barrier(MPI_COMM_WORLD);
+    double start = MPI_Wtime();
+    require(MPI_File_open(MPI_COMM_WORLD, name, mode, hints, &file), "MPI_File_open");
+    pattern->run(work, file, hints);
+    require(MPI_File_close(&file), "MPI_File_close");
+    double seconds = MPI_Wtime() - start - work->untimed_seconds;
+    MPI_Allreduce(MPI_IN_PLACE, &seconds, 1, MPI_DOUBLE, MPI_MAX, MPI_COMM_WORLD);
+    return seconds;
+}
+
+static bool verify(const char *name, struct workload *work)
+{
+    int good;
+    if (work->reads)
+        good = workload_check_buffer(work, (uint64_t)seed);
+    else if (check == CHECK_MPI)
+        good = home_check_through_mpi(name, hints, work, (uint64_t)seed);
+    else
+        good = home_check(name, work, (uint64_t)seed);
+    MPI_Allreduce(MPI_IN_PLACE, &good, 1, MPI_INT, MPI_LAND, MPI_COMM_WORLD);
+    return good;
+}
+
+static void report(const struct pattern *pattern, const struct workload *work, double seconds,
+                   bool verified)
+{
+    int64_t bytes = workload_bytes(work);
+    MPI_Allreduce(MPI_IN_PLACE, &bytes, 1, MPI_INT64_T, MPI_SUM, MPI_COMM_WORLD);
+    if (rank != 0)
+        return;
+    const char *operation = work->reads ? "read" : "write";
+    double megabytes = (double)bytes / 1e6;
+    if (json)
+        printf("{\"pattern\":\"%s\",\"operation\":\"%s\",\"ranks\":%d,\"bytes\":%" PRId64
+               ",\"seconds\":%.6f,\"mb_per_second\":%.3f,\"verified\":%s}\n",
+               pattern->name, operation, ranks, bytes, seconds, megabytes / seconds,
+               verified ? "true" : "false");
+    else
+        printf("%s %s on %d rank%s: %.1f MB in %.3f s, %.1f MB/s, %s\n", pattern->name, operation,
+               ranks, ranks == 1 ? "" : "s", megabytes, seconds, megabytes / seconds,
+               verified ? "verified" : "WRONG DATA");
+}
+
+static bool benchmark(const struct pattern *pattern, char **args)
+{
+    const char *name = parse_arguments(pattern, args);
+    struct workload work = {0};
+    pattern->plan(&work, (uint64_t)seed);
+    if (create && !work.reads)
+        refuse("--create makes the input of a read; add --read, or leave it out");
+    prepare_file(name, &work);
+
+    bool verified = true;
+    if (!create_only) {
+        workload_prepare(&work, (uint64_t)seed);
+        double seconds = timed_run(pattern, name, &work);
+        verified = verify(name, &work);
+        report(pattern, &work, seconds, verified);
+    } else if (rank == 0) {
+        printf(json ? "{\"created\":%" PRId64 "}\n" : "created %" PRId64 " bytes\n",
+               work.file_bytes);
+    }
+    free(work.buffer);
+    free(work.extents);
+    return verified;
+}
+
+int main(int argc, char **argv)
+{
+    MPI_Init(&argc, &argv);
+    MPI_Comm_rank(MPI_COMM_WORLD, &rank);
+    MPI_Comm_size(MPI_COMM_WORLD, &ranks);
+    if (argc < 2)
+        refuse("no PATTERN given; see slacache-bench --help");
+
+    const struct pattern *pattern = find_pattern(argv[1]);
+    bool good = true;
+    if (wants_help(argv + 1)) {
+        if (rank == 0)
+            print_help(pattern);
+    } else if (pattern) {
+        MPI_Info_create(&hints);
+        good = benchmark(pattern, argv + 2);
+        MPI_Info_free(&hints);
+    } else {
+        refuse("no pattern \"%s\"; there are btio, ior, tile, hpio and mpi-io-test", argv[1]);
+    }
+    MPI_Finalize();
+    return good ? EXIT_SUCCESS : EXIT_FAILURE;
+}

@@ -1,0 +1,77 @@
+/* One rank's part in a run: its extents, and the buffer that holds all of them at once. */
+#include "bench.h"
+
+#include <stdio.h>
+#include <string.h>
+
+void workload_add(struct workload *work, struct extent extent)
+{
+    if (work->extent_count == work->extent_capacity) {
+        work->extent_capacity = 2 * work->extent_capacity + 64;
+        work->extents = reallocate(work->extents, work->extent_capacity, sizeof extent);
+    }
+    work->extents[work->extent_count++] = extent;
+}
+
+struct extent *workload_append(struct workload *work, int64_t file_offset, int64_t length)
+{
+    workload_add(work, (struct extent){file_offset, work->buffer_bytes, length, false});
+    work->buffer_bytes += length;
+    return &work->extents[work->extent_count - 1];
+}
+
+int64_t workload_bytes(const struct workload *work)
+{
+    int64_t bytes = 0;
+    for (int64_t i = 0; i < work->extent_count; i++)
+        bytes += work->extents[i].length;
+    return bytes;
+}
+
+void workload_prepare(struct workload *work, uint64_t seed)
+{
+    work->buffer = reallocate(NULL, work->buffer_bytes, 1);
+    memset(work->buffer, UNTOUCHED, (size_t)work->buffer_bytes);
+    if (work->reads)
+        return;
+    for (int64_t i = 0; i < work->extent_count; i++) {
+        struct extent extent = work->extents[i];
+        data_fill(work->buffer + extent.buffer_offset,
+                  extent.superseded ? data_earlier_seed(seed) : seed, extent.file_offset,
+                  extent.length);
+    }
+}
+
+bool workload_check_buffer(struct workload *work, uint64_t seed)
+{
+    for (int64_t i = 0; i < work->extent_count; i++) {
+        struct extent extent = work->extents[i];
+        unsigned char *bytes = work->buffer + extent.buffer_offset;
+        if (!data_matches(bytes, seed, extent.file_offset, extent.length))
+            return false;
+        memset(bytes, UNTOUCHED, (size_t)extent.length);
+    }
+    /* With the extents wiped, anything else in the buffer was put where it does not belong. */
+    if (work->buffer[0] == UNTOUCHED &&
+        memcmp(work->buffer, work->buffer + 1, (size_t)work->buffer_bytes - 1) == 0)
+        return true;
+    fprintf(stderr, "slacache-bench: rank %d: a read changed memory outside its datatype\n", rank);
+    return false;
+}
+
+void workload_transfer(const struct workload *work, MPI_File file, bool collective,
+                       MPI_Offset offset, int64_t buffer_offset, int count, MPI_Datatype type)
+{
+    unsigned char *bytes = work->buffer + buffer_offset;
+    MPI_Status status;
+    if (work->reads && collective)
+        require(MPI_File_read_at_all(file, offset, bytes, count, type, &status),
+                "MPI_File_read_at_all");
+    else if (work->reads)
+        require(MPI_File_read_at(file, offset, bytes, count, type, &status), "MPI_File_read_at");
+    else if (collective)
+        require(MPI_File_write_at_all(file, offset, bytes, count, type, &status),
+                "MPI_File_write_at_all");
+    else
+        require(MPI_File_write_at(file, offset, bytes, count, type, &status), "MPI_File_write_at");
+}
