@@ -2,6 +2,7 @@
 #include "call.h"
 
 #include <stdio.h>
+#include <threads.h>
 
 #include "draw.h"
 #include "file.h"
@@ -15,6 +16,9 @@ Call call_draw(bool write, Positioning positioning)
         call.timing = SPLIT;
     else
         call.timing = NONBLOCKING;
+    /* MPI_Wait spins on stock ROMIO's requests. With more ranks than cores, each round of a
+     * collective then takes a time slice, and one call can take a minute. */
+    call.polled = chance(30) || run.stock;
     return call;
 }
 
@@ -80,6 +84,16 @@ static int end(Call call, void *buffer, MPI_Status *status)
     return EITHER(, _ordered_end, buffer, status);
 }
 
+static void complete(Call call, MPI_Request *request, MPI_Status *status)
+{
+    if (!call.polled) {
+        MUST(MPI_Wait(request, status));
+        return;
+    }
+    for (int done = 0; !done; thrd_yield())
+        MUST(MPI_Test(request, &done, status));
+}
+
 int64_t call_make(Call call, MPI_Offset offset, void *buffer, int count, MPI_Datatype type)
 {
     MPI_Status status;
@@ -93,7 +107,7 @@ int64_t call_make(Call call, MPI_Offset offset, void *buffer, int count, MPI_Dat
         break;
     case NONBLOCKING:
         MUST(start(call, offset, buffer, count, type, &request));
-        MUST(MPI_Wait(&request, &status));
+        complete(call, &request, &status);
         break;
     case SPLIT:
         MUST(begin(call, offset, buffer, count, type));

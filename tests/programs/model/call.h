@@ -14,6 +14,7 @@ typedef struct {
     bool write, collective;
     Positioning positioning;
     Timing timing;
+    bool polled; /* a request is completed by MPI_Test rather than MPI_Wait */
 } Call;
 
 Call call_draw(bool write, Positioning positioning);

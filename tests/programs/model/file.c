@@ -61,6 +61,9 @@ static void open_file(int mode, const char *mode_name, bool drain)
     Hints hints = {0};
     MPI_Info_create(&hints.info);
     draw_hints(&hints, mode);
+    /* Keeps stock ROMIO from serving a collective write as independent ones: see carry_out. */
+    if (run.stock)
+        hint(&hints, "romio_cb_write", "enable");
     if (drain)
         hint(&hints, "slacache_drain", "sync");
     doing("MPI_File_open %s%s", mode_name, hints.text);
@@ -171,6 +174,8 @@ static int64_t draw_size(void)
 {
     if (chance(8))
         return 0;
+    if (image_is_nearly_full())
+        return draw(0, image_size());
     int64_t change = draw_scaled(IMAGE_LIMIT / 2);
     return least(IMAGE_LIMIT, most(0, image_size() + (chance(55) ? -change : change)));
 }

@@ -18,6 +18,11 @@ int64_t image_size(void)
     return size;
 }
 
+bool image_is_nearly_full(void)
+{
+    return size > IMAGE_LIMIT - IMAGE_LIMIT / 32;
+}
+
 void image_resize(int64_t new_size)
 {
     if (new_size < size) {

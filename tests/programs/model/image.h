@@ -2,12 +2,15 @@
 #ifndef IMAGE_H
 #define IMAGE_H
 
+#include <stdbool.h>
 #include <stdint.h>
 
 /* The file never grows past this. */
 enum { IMAGE_LIMIT = 24 << 20 };
 
 int64_t image_size(void);
+
+bool image_is_nearly_full(void);
 
 void image_resize(int64_t size);
 

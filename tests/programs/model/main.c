@@ -8,6 +8,7 @@
 
 #include "draw.h"
 #include "file.h"
+#include "image.h"
 #include "transfer.h"
 
 static const char usage[] =
@@ -44,6 +45,11 @@ static void take_step(void)
     int allowed = (file.readable ? READS : 0) | (file.writable ? WRITES : 0) |
                   (file.atomic && file.arrangement == IDENTICAL ? RACES : 0);
     int step;
+    /* A file at its limit takes no more appends, so do not stay there for long. */
+    if (file.writable && image_is_nearly_full() && chance(15)) {
+        step_set_size();
+        return;
+    }
     do
         step = draw(0, COUNT_OF(steps) - 1);
     while ((steps[step].needs & ~allowed) || !chance(steps[step].weight));

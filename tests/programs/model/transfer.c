@@ -141,8 +141,10 @@ static void follow_shared_pointer(const Plan *plan)
 static void carry_out(const Plan *plan)
 {
     Call call = plan->call;
-    /* Independent calls reach the shared pointer in no set order, unless they take turns. */
-    bool in_turns = call.positioning == SHARED && !call.collective;
+    /* Independent calls reach the shared pointer in no set order, unless they take turns. Stock
+     * ROMIO needs turns for all writes: a strided one puts back the bytes between its blocks, under
+     * a lock that a contiguous one does not take. */
+    bool in_turns = !call.collective && (call.positioning == SHARED || (call.write && run.stock));
     for (int rank = 0; rank < run.ranks; rank++) {
         if (rank == run.rank && !plan->parts[rank].absent)
             (call.write ? write_part : read_part)(plan);
