@@ -1,0 +1,76 @@
+//! Measures `ufs:` and the driver side by side with `slacache-bench`, and prints the tables.
+
+mod bench;
+mod demo;
+mod papers;
+mod rows;
+mod runner;
+mod site;
+mod spread;
+
+use std::{path::PathBuf, process::ExitCode, time::Duration};
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+
+use runner::Runner;
+
+/// Measures ufs: and slacache: side by side on emulated disks and flash
+///
+/// Inherited SLACACHE_* variables are ignored. The exit status is 1 if a run fails, times out
+/// or gets wrong data; a speed below its floor is only reported.
+#[derive(Parser)]
+#[command(name = "slacache-table", version)]
+struct Cli {
+    /// The installation, with bin/mpiexec and bin/slacache-bench
+    #[arg(long, value_name = "DIR")]
+    prefix: PathBuf,
+    /// The ROMIO prefix to compare with ufs
+    #[arg(long, global = true, value_name = "NAME", default_value = "slacache")]
+    driver: String,
+    /// A setting for every run of the driver, overriding a row's own; may be repeated
+    #[arg(long, global = true, value_name = "NAME=VALUE", value_parser = parse_setting)]
+    set: Vec<(String, String)>,
+    /// The longest that one job may take
+    #[arg(long, global = true, value_name = "TIME", default_value = "2min")]
+    #[arg(value_parser = humantime::parse_duration)]
+    timeout: Duration,
+    #[command(subcommand)]
+    table: Table,
+}
+
+#[derive(Subcommand)]
+enum Table {
+    /// Each workload's speed against its floor and its aim
+    Bench(bench::Options),
+    /// BTIO, full and simple, and where the bytes went
+    Demo,
+    /// The SLA-Cache paper's comparisons, in Markdown
+    Papers,
+}
+
+fn parse_setting(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=')
+        .filter(|(name, _)| !name.is_empty())
+        .map(|(name, value)| (name.to_owned(), value.to_owned()))
+        .ok_or("expected NAME=VALUE, such as memory=16M")
+}
+
+fn print(cli: Cli) -> Result<()> {
+    let runner = Runner::new(&cli.prefix, cli.driver, cli.set, cli.timeout)?;
+    match cli.table {
+        Table::Bench(options) => bench::print(&runner, &options),
+        Table::Demo => demo::print(&runner),
+        Table::Papers => papers::print(&runner),
+    }
+}
+
+fn main() -> ExitCode {
+    match print(Cli::parse()) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("slacache-table: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! The directories that jobs run in, and what the driver is told about them.
+
+use std::{
+    ffi::OsString,
+    fs,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result};
+use slacache_testbed::{Figures, Testbed, Tier, comma_separated, scratch};
+use tempfile::TempDir;
+
+use crate::rows::{Storage, TMPFS_BYTES};
+
+/// Leaves room for the driver's shared memory beside the file.
+const TMPFS_ROOM: u64 = TMPFS_BYTES + TMPFS_BYTES / 2;
+
+enum Ground {
+    Emulated(Testbed),
+    Plain { _directory: TempDir },
+}
+
+pub struct Site {
+    home: PathBuf,
+    flash: Vec<PathBuf>,
+    ground: Ground,
+}
+
+impl Site {
+    pub fn emulated() -> Result<Self> {
+        let testbed = Testbed::mount(&Figures::default())?;
+        Ok(Self {
+            home: testbed.pfs(),
+            flash: testbed.ssd_dirs(),
+            ground: Ground::Emulated(testbed),
+        })
+    }
+
+    pub fn tmpfs() -> Result<Self> {
+        let directory = scratch::in_memory(TMPFS_ROOM)
+            .with_context(|| format!("/dev/shm has less than {} MiB free", TMPFS_ROOM >> 20))?;
+        Self::within(directory)
+    }
+
+    /// Ordinary directories in place of the emulated ones.
+    pub fn plain() -> Result<Self> {
+        Self::within(scratch::under(&std::env::temp_dir())?)
+    }
+
+    fn within(directory: TempDir) -> Result<Self> {
+        let home = directory.path().join("home");
+        let flash: Vec<_> = (0..Figures::default().ssd_servers)
+            .map(|index| directory.path().join(format!("ssd{index}")))
+            .collect();
+        flash.iter().chain([&home]).try_for_each(fs::create_dir)?;
+        let ground = Ground::Plain { _directory: directory };
+        Ok(Self { home, flash, ground })
+    }
+
+    pub fn file(&self) -> PathBuf {
+        self.home.join("data")
+    }
+
+    pub fn testbed(&self) -> Option<&Testbed> {
+        match &self.ground {
+            Ground::Emulated(testbed) => Some(testbed),
+            Ground::Plain { .. } => None,
+        }
+    }
+
+    /// Bytes written to flash since the counters' reset, where there are counters.
+    pub fn flash_written(&self) -> Option<u64> {
+        Some(self.testbed()?.counters(Tier::Flash).bytes_written)
+    }
+
+    /// The shape of the storage, and nothing about its speed: the driver has to learn that.
+    pub fn settings(&self, storage: Storage) -> Vec<(&'static str, OsString)> {
+        let figures = Figures::default();
+        let servers = ("hdd_servers", figures.hdd_servers.to_string().into());
+        let stripe = ("hdd_stripe", format!("{}K", figures.hdd_stripe >> 10).into());
+        match storage {
+            Storage::Tiers => vec![servers, stripe, ("ssd_dirs", comma_separated(&self.flash))],
+            Storage::Disks => vec![servers, stripe],
+            Storage::Tmpfs => Vec::new(),
+        }
+    }
+
+    /// Removes all that earlier jobs left, at home and on flash.
+    pub fn clear(&self) -> Result<()> {
+        for directory in self.flash.iter().chain([&self.home]) {
+            empty(directory).with_context(|| format!("cannot empty {}", directory.display()))?;
+        }
+        Ok(())
+    }
+}
+
+fn empty(directory: &Path) -> std::io::Result<()> {
+    for entry in fs::read_dir(directory)? {
+        let entry = entry?;
+        if entry.file_type()?.is_dir() {
+            fs::remove_dir_all(entry.path())?;
+        } else {
+            fs::remove_file(entry.path())?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,37 @@
+//! The median and range of repeated measurements.
+
+use serde::Serialize;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Spread {
+    pub least: f64,
+    pub median: f64,
+    pub most: f64,
+}
+
+impl Spread {
+    /// `None` if there are no values.
+    pub fn of(values: impl IntoIterator<Item = f64>) -> Option<Self> {
+        let mut values: Vec<_> = values.into_iter().collect();
+        values.sort_by(f64::total_cmp);
+        let last = values.len().checked_sub(1)?;
+        Some(Self {
+            least: values[0],
+            median: values[last / 2].midpoint(values[last.div_ceil(2)]),
+            most: values[last],
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_median_is_the_middle_value_or_halfway_between_the_middle_two() {
+        let odd = Spread::of([9.0, 1.0, 2.0]).unwrap();
+        assert_eq!((odd.least, odd.median, odd.most), (1.0, 2.0, 9.0));
+        assert_eq!(Spread::of([9.0, 1.0, 2.0, 4.0]).unwrap().median, 3.0);
+        assert_eq!(Spread::of([]), None);
+    }
+}
