@@ -12,9 +12,7 @@ pub(crate) fn wrapper(hosts: usize) -> Vec<String> {
     let is_root = rustix::process::geteuid().is_root();
     let namespaces = if is_root { "-u" } else { "-ru" };
     let script = format!(r#"hostname "127.0.0.$((2 + PMI_RANK % {hosts}))" && exec "$@""#);
-    ["unshare", namespaces, "sh", "-c", &script, "rank"]
-        .map(String::from)
-        .into()
+    ["unshare", namespaces, "sh", "-c", &script, "rank"].map(String::from).into()
 }
 
 /// Whether [`crate::Job::hosts`] can work here. If not, prints why the calling test is skipped.

@@ -15,9 +15,7 @@ pub fn in_mpich_source(path: &str) -> PathBuf {
 
 /// A path within this repository.
 pub fn in_checkout(path: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR"))
-        .join("../..")
-        .join(path)
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..").join(path)
 }
 
 /// The ROMIO driver under test: its file name prefix, without the colon.
@@ -26,9 +24,7 @@ pub fn driver() -> String {
 }
 
 fn required(variable: &str) -> PathBuf {
-    env::var_os(variable)
-        .and_then(|value| path::absolute(value).ok())
-        .unwrap_or_else(|| {
-            panic!("{variable} is not set: run `make test`, which builds MPICH and sets it")
-        })
+    env::var_os(variable).and_then(|value| path::absolute(value).ok()).unwrap_or_else(|| {
+        panic!("{variable} is not set: run `make test`, which builds MPICH and sets it")
+    })
 }

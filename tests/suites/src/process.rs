@@ -54,12 +54,7 @@ pub(crate) fn run_within(command: &mut Command, limit: Duration) -> Outcome {
     let [stdout, stderr] = [stdout, stderr].map(|file| {
         String::from_utf8_lossy(&fs::read(file).expect("the child's output")).into_owned()
     });
-    let outcome = Outcome {
-        command: format!("{command:?}"),
-        status,
-        stdout,
-        stderr,
-    };
+    let outcome = Outcome { command: format!("{command:?}"), status, stdout, stderr };
     assert!(!hung, "stopped after {limit:?}\n{outcome}");
     outcome
 }

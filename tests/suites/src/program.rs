@@ -52,8 +52,7 @@ impl Program {
             Mutex::new(BTreeMap::new());
         // A cell for each program, so that only the tests that need it wait for its compiler.
         let cell = Arc::clone(COMPILED.lock().unwrap().entry(name.into()).or_default());
-        cell.get_or_init(|| Self::compile(name, &installed(compiler), flags, sources))
-            .clone()
+        cell.get_or_init(|| Self::compile(name, &installed(compiler), flags, sources)).clone()
     }
 
     fn compile(name: &str, compiler: &Path, flags: &[&str], sources: &[PathBuf]) -> Self {

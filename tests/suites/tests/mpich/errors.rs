@@ -15,9 +15,7 @@ fn attempt(scratch: &Scratch, action: &str, file: &str, class: &str) -> Outcome 
         let name = format!("{driver}:{}", scratch.path(file));
         let job = Job::new(scratch, &Program::c("errors"), RANKS);
         let outcome = job.args([action, &name]).run();
-        outcome
-            .assert_no_errors()
-            .assert_reported(RANKS, "class", class);
+        outcome.assert_no_errors().assert_reported(RANKS, "class", class);
         outcome
     });
     outcome

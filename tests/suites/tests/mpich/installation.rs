@@ -13,9 +13,8 @@ fn is_private(symbol: &str) -> bool {
 
 #[test]
 fn libmpi_exports_no_rust_or_lmdb_symbol() {
-    let outcome = run(command("nm")
-        .args(["-D", "--format=just-symbols"])
-        .arg(installed("lib/libmpi.so.12")));
+    let outcome =
+        run(command("nm").args(["-D", "--format=just-symbols"]).arg(installed("lib/libmpi.so.12")));
     let symbols: Vec<_> = outcome.assert_success().stdout.lines().collect();
     assert!(symbols.contains(&"MPI_File_open"), "{outcome}");
     let leaked: Vec<_> = symbols.iter().filter(|name| is_private(name)).collect();
@@ -44,10 +43,7 @@ fn the_build_refuses_another_version_of_mpich_and_names_the_one_that_fits() {
     fs::write(scratch.path("mpich/maint/version.m4"), version).unwrap();
     let [directory, tarball] = ["mpich", "mpich.tar"].map(|name| scratch.path(name));
     let mut tar = command("tar");
-    run(tar
-        .current_dir(scratch.root())
-        .args(["-cf", &tarball, "mpich"]))
-    .assert_success();
+    run(tar.current_dir(scratch.root()).args(["-cf", &tarball, "mpich"])).assert_success();
     for source in [directory, tarball] {
         refusal_of(&source).assert_stderr(&[&source, "3.4.1", "4.0.2"]);
     }

@@ -37,10 +37,7 @@ fn check(ranks: usize, seed: usize, evidence: &[Evidence], configure: impl Fn(Jo
 }
 
 fn tiny_limits(job: Job) -> Job {
-    job.ssd_tier()
-        .setting("memory", "1M")
-        .setting("ssd_capacity", "2M")
-        .setting("admit", "all")
+    job.ssd_tier().setting("memory", "1M").setting("ssd_capacity", "2M").setting("admit", "all")
 }
 
 fn lazy(job: Job) -> Job {
@@ -163,9 +160,7 @@ fn three_hosts_with_an_ssd_tier_match_the_model() {
 #[test]
 fn two_hosts_with_an_ssd_tier_and_sync_visibility_match_the_model() {
     if can_pretend_hosts() {
-        check(3, 803, &[], |job| {
-            sync_visibility(job.hosts(2).every_stage())
-        });
+        check(3, 803, &[], |job| sync_visibility(job.hosts(2).every_stage()));
     }
 }
 

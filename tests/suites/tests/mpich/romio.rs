@@ -3,9 +3,7 @@
 use slacache_suites::{Job, Program, Scratch};
 
 fn job<'a>(scratch: &'a Scratch, name: &str, ranks: usize, flags: &[&str]) -> Job<'a> {
-    Job::new(scratch, &Program::romio(name), ranks)
-        .args(flags)
-        .arg(scratch.name("data"))
+    Job::new(scratch, &Program::romio(name), ranks).args(flags).arg(scratch.name("data"))
 }
 
 /// Each row: a module's name, the program, its ranks, and the flags before the file name.

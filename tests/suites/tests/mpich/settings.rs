@@ -22,10 +22,7 @@ fn assert_in_force(outcome: &Outcome, settings: &[(&str, &str)]) {
 
 #[track_caller]
 fn assert_refused(job: Job, class: &str, parts: &[&str]) {
-    job.run()
-        .assert_success()
-        .assert_reported(RANKS, "class", class)
-        .assert_message(RANKS, parts);
+    job.run().assert_success().assert_reported(RANKS, "class", class).assert_message(RANKS, parts);
 }
 
 #[test]
@@ -52,12 +49,7 @@ fn a_hint_beats_a_variable_which_beats_the_file() {
         .setting("policy", "fifo")
         .arg("slacache_memory=32M")
         .run();
-    let winners = [
-        ("memory", "32M"),
-        ("policy", "fifo"),
-        ("admit", "none"),
-        ("hdd_servers", "6"),
-    ];
+    let winners = [("memory", "32M"), ("policy", "fifo"), ("admit", "none"), ("hdd_servers", "6")];
     assert_in_force(&outcome, &winners);
 }
 
@@ -69,11 +61,7 @@ fn a_size_is_shown_one_way_however_it_was_spelled() {
         .args(["slacache_memory=1.5M", "slacache_hdd_stripe=64 KiB"])
         .setting("ssd_capacity", "8192kb")
         .run();
-    let sizes = [
-        ("memory", "1536K"),
-        ("hdd_stripe", "64K"),
-        ("ssd_capacity", "8M"),
-    ];
+    let sizes = [("memory", "1536K"), ("hdd_stripe", "64K"), ("ssd_capacity", "8M")];
     assert_in_force(&outcome, &sizes);
 }
 
@@ -121,9 +109,7 @@ fn ranks_that_disagree_on_a_setting_all_get_not_same() {
 fn an_unknown_hint_gets_one_warning_with_the_nearest_name() {
     let scratch = Scratch::default();
     let job = roundtrip::job(&scratch).arg("slacache_polcy=lru");
-    job.run()
-        .assert_no_errors()
-        .assert_one_warning(&["polcy", "policy"]);
+    job.run().assert_no_errors().assert_one_warning(&["polcy", "policy"]);
 }
 
 #[test]
@@ -132,9 +118,7 @@ fn an_unknown_variable_gets_one_warning_with_the_nearest_name() {
     let mut outcome = roundtrip::job(&scratch).setting("memroy", "8M").run();
     // The warning may name the variable or the setting.
     outcome.stderr.make_ascii_lowercase();
-    outcome
-        .assert_no_errors()
-        .assert_one_warning(&["memroy", "memory"]);
+    outcome.assert_no_errors().assert_one_warning(&["memroy", "memory"]);
 }
 
 #[test]
@@ -173,9 +157,8 @@ fn romio_fstype_force_sends_a_plain_name_through_the_driver() {
 #[test]
 fn blank_padded_hints_from_fortran_take_effect() {
     let scratch = Scratch::default();
-    let outcome = Job::new(&scratch, &Program::fortran("padded"), RANKS)
-        .arg(scratch.name(FILE))
-        .run();
+    let outcome =
+        Job::new(&scratch, &Program::fortran("padded"), RANKS).arg(scratch.name(FILE)).run();
     outcome.assert_reported(RANKS, "cb_buffer_size", "1000000");
     assert_in_force(&outcome, &[("memory", "1536K"), ("policy", "lfu")]);
 }

@@ -8,9 +8,7 @@ use crate::roundtrip::{self, BYTES};
 fn stats_on_stderr_is_one_summary_for_the_whole_job() {
     let scratch = Scratch::default();
     let mut outcome = roundtrip::job(&scratch).setting("stats", "stderr").run();
-    outcome
-        .assert_no_errors()
-        .assert_stderr(&[&scratch.path(roundtrip::FILE)]);
+    outcome.assert_no_errors().assert_stderr(&[&scratch.path(roundtrip::FILE)]);
     outcome.stderr.make_ascii_lowercase();
     outcome.assert_stderr(&["home", "blocked"]);
     assert_eq!(outcome.stderr.matches("hit rate").count(), 1, "{outcome}");
