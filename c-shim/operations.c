@@ -50,7 +50,7 @@ static void set_info(ADIO_File fd, MPI_Info info, int *error)
                      int pointer, ADIO_Offset offset, ADIO_Request *request, int *error)          \
     {                                                                                             \
         int64_t bytes = 0;                                                                        \
-        *error = slacache_transfer(fd, CALL(__VA_ARGS__), &bytes);                                \
+        *error = slacache_transfer(fd, CALL(.nonblocking = true, __VA_ARGS__), &bytes);           \
         MPIO_Completed_request_create(&fd, bytes, error, request);                                \
     }
 

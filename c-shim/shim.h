@@ -118,6 +118,7 @@ struct slacache_call {
     bool individual;
     bool write;
     bool collective;
+    bool nonblocking;
 };
 
 void slacache_take_hints(shim_file file, shim_info info);

@@ -42,10 +42,11 @@ unsafe fn transfer(file: shim_file, call: &slacache_call) -> Result<u64> {
             (Strided::contiguous(Extent::new(offset, len)), offset)
         }
     };
+    let asked = place.len();
     let address = call.buffer.expose_provenance() as u64;
     let memory = match &memory_type {
-        Some(tiling) => Strided::tiled(tiling, address, 0, place.len()),
-        None => Strided::contiguous(Extent::new(address, place.len())),
+        Some(tiling) => Strided::tiled(tiling, address, 0, asked),
+        None => Strided::contiguous(Extent::new(address, asked)),
     };
     // SAFETY: MPI obliges the program to keep its buffer valid for the call.
     let (open, request) = unsafe { (State::file(file), Request::from_raw(place, memory)) };
@@ -57,8 +58,10 @@ unsafe fn transfer(file: shim_file, call: &slacache_call) -> Result<u64> {
         (false, false) => open.read(request, at_end),
     }?;
 
-    if call.individual && bytes > 0 {
-        let position = position + bytes;
+    // A nonblocking call moves the pointer before it knows where the file ends.
+    let advance = if call.nonblocking { asked } else { bytes };
+    if call.individual && advance > 0 {
+        let position = position + advance;
         let pointer = filetype
             .map_or(position as i64, |tiling| view.displacement + tiling.displacement_of(position));
         // SAFETY: the file is ROMIO's, and nothing borrows its state now.

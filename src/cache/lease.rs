@@ -42,7 +42,7 @@ impl Cache {
     }
 
     /// A failure is not reported here: each rank that needs the blocks meets it for itself.
-    fn load(&self, claimed: &[(BlockId, FrameId)], readers: usize) {
+    pub(super) fn load(&self, claimed: &[(BlockId, FrameId)], readers: usize) {
         let frames = &self.pipeline.frames;
         let piece = |&(block, frame): &(BlockId, FrameId)| Piece {
             offset: frames.block().extent(block).offset,
@@ -81,7 +81,7 @@ impl Lease<'_> {
             let mut state = self.cache.state.lock();
             for held in self.held.iter_mut().filter(|held| !held.ready) {
                 held.ready = state.phase(held.frame) == Phase::Ready;
-                waiting |= state.phase(held.frame) == Phase::Loading;
+                waiting |= matches!(state.phase(held.frame), Phase::Queued | Phase::Loading);
                 claimed.extend(state.claim(held.frame).then_some((held.block, held.frame)));
             }
             drop(state);

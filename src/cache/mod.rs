@@ -4,11 +4,13 @@
 //! three ranks want counts three times and a hole is never cached. Only what nobody had is then
 //! loaded, in long runs. Writes invalidate.
 
+mod ahead;
 mod lease;
 pub mod policy;
 mod read;
 mod state;
 
+pub use ahead::Fetchers;
 pub use read::Sharing;
 
 use std::sync::Arc;
@@ -36,6 +38,8 @@ struct Signals {
 pub struct Cache {
     pipeline: Arc<Pipeline>,
     state: Locked<State>,
+    /// Locked before `state`, where both are.
+    ahead: Locked<ahead::Queue>,
     signals: Shared<Signals>,
 }
 
@@ -43,7 +47,8 @@ impl Cache {
     pub fn new(arena: &mut Arena, pipeline: Arc<Pipeline>, policy: Policy) -> Result<Cache> {
         let state =
             State::new(arena, pipeline.frames.clone(), policy, pipeline.budget.cache_frames())?;
-        Ok(Cache { pipeline, state: Locked::new(state, arena)?, signals: arena.shared()? })
+        let ahead = Locked::new(ahead::Queue::new(arena, pipeline.frames.capacity())?, arena)?;
+        Ok(Cache { pipeline, ahead, state: Locked::new(state, arena)?, signals: arena.shared()? })
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {

@@ -1,7 +1,7 @@
 //! The cache's shared tables: which frame holds which block, and how far its loading has got.
 //!
-//! A frame is held by the policy, by pins, or by both, and is freed when neither holds it. So
-//! the policy never has to work around blocks that are in use.
+//! A frame is held by the policy, by pins, or as read-ahead, and is freed when nothing holds it.
+//! So the policy never has to work around blocks that are in use or about to be.
 
 use std::sync::Arc;
 
@@ -18,6 +18,8 @@ use crate::settings::Policy;
 pub enum Phase {
     /// Has a frame, and waits for any rank to load it.
     Wanted,
+    /// Waits for its turn to be read ahead.
+    Queued,
     Loading,
     Ready,
     Failed,
@@ -32,7 +34,8 @@ struct Slot {
     listed: u8,
     /// Whether the policy holds it.
     kept: u8,
-    padding: u8,
+    /// Whether it was read ahead and nobody has asked for it yet. The policy has not met it.
+    ahead: u8,
 }
 
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -41,6 +44,8 @@ struct Header {
     listed: usize,
     /// How far the ranks have got in loading the present round.
     cursor: BlockId,
+    /// The slots that are `ahead`.
+    ahead: usize,
 }
 
 /// When a reference is made, and which blocks it may not evict.
@@ -79,7 +84,7 @@ impl State {
     }
 
     pub fn phase(&self, frame: FrameId) -> Phase {
-        [Phase::Wanted, Phase::Loading, Phase::Ready, Phase::Failed]
+        [Phase::Wanted, Phase::Queued, Phase::Loading, Phase::Ready, Phase::Failed]
             [usize::from(self.slots[frame].phase)]
     }
 
@@ -96,6 +101,7 @@ impl State {
             return None;
         };
         self.slots[frame].pins += 1;
+        self.end_ahead(frame);
         self.slots[frame].kept |= u8::from(matches!(outcome, Some(Outcome::Admitted { .. })));
         Some(frame)
     }
@@ -108,7 +114,51 @@ impl State {
         Some(frame)
     }
 
+    fn end_ahead(&mut self, frame: FrameId) {
+        self.header[0].ahead -= usize::from(std::mem::take(&mut self.slots[frame].ahead));
+    }
+
+    pub fn blocks_ahead(&self) -> usize {
+        self.header[0].ahead
+    }
+
+    pub fn holds(&self, block: BlockId) -> bool {
+        self.index.get(block).is_some()
+    }
+
+    /// Gives an absent `block` a frame, pinned until `finish`, at the cost of a cached block if
+    /// the two kinds together fill `capacity`.
+    pub fn queue(&mut self, block: BlockId, capacity: usize) -> Option<FrameId> {
+        if self.replacement.cached() + self.blocks_ahead() >= capacity {
+            self.shrink(1, 0);
+        }
+        let frame = self.list(block)?;
+        self.slots[frame] =
+            Slot { pins: 1, phase: Phase::Queued as u8, ahead: 1, ..self.slots[frame] };
+        self.header[0].ahead += 1;
+        Some(frame)
+    }
+
+    /// The block that a queued frame is for.
+    pub fn block_in(&self, frame: FrameId) -> BlockId {
+        self.index.block(frame)
+    }
+
+    /// Gives up all that was read ahead and not asked for.
+    pub fn drop_ahead(&mut self) {
+        let unwanted: Vec<_> =
+            (0..self.frames.high_water()).filter(|&frame| self.slots[frame].ahead != 0).collect();
+        self.discard(unwanted);
+    }
+
+    fn discard(&mut self, frames: Vec<FrameId>) {
+        frames.iter().for_each(|&frame| self.unlist(frame));
+        let freed: Vec<FrameId> = frames.into_iter().filter(|&frame| self.retire(frame)).collect();
+        self.frames.give_back(&freed);
+    }
+
     fn unlist(&mut self, frame: FrameId) {
+        self.end_ahead(frame);
         if std::mem::take(&mut self.slots[frame].kept) != 0 {
             self.replacement.remove(self.index.block(frame));
         }
@@ -120,7 +170,7 @@ impl State {
 
     /// Whether nothing holds `frame` any more. The caller then gives it back.
     fn retire(&mut self, frame: FrameId) -> bool {
-        let unheld = self.slots[frame].pins == 0 && self.slots[frame].kept == 0;
+        let unheld = matches!(self.slots[frame], Slot { pins: 0, kept: 0, ahead: 0, .. });
         if unheld {
             self.unlist(frame);
         }
@@ -201,9 +251,7 @@ impl State {
                 .filter(|&frame| self.slots[frame].listed != 0 && overlaps(frame))
                 .collect()
         };
-        stale.iter().for_each(|&frame| self.unlist(frame));
-        let freed: Vec<FrameId> = stale.into_iter().filter(|&frame| self.retire(frame)).collect();
-        self.frames.give_back(&freed);
+        self.discard(stale);
     }
 
     /// Evicts up to `blocks` blocks, but leaves `floor`.

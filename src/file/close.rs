@@ -15,6 +15,9 @@ impl File {
     /// Collective, and the caller has made sure that no rank is still reading or writing.
     pub fn close(mut self) -> Result<()> {
         let start = Moment::now();
+        self.tap.stop_reading_ahead();
+        // No rank's helper may still be reading through the tier that the leader closes.
+        self.team.node_barrier();
         let moved = self.worker.take().map_or(Ok(()), |worker| worker.stop().close());
         let outcome = moved.and(self.pipeline.store.home.flush());
         // The other ranks sleep here, where MPI might spin and take the mover's cores.

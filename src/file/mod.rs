@@ -101,12 +101,13 @@ impl File {
         stats.requests.add(1);
         bytes.add(request.file.len());
         if !request.file.is_empty() {
-            let urgent =
-                operation == Operation::Read && request.file.len() >= URGENT_READ && self.caches();
-            self.tap.record(
-                Record { operation, time: Moment::now(), call, file: request.file.clone() },
-                urgent,
-            );
+            // Between nodes, a collective read uses the caches of the blocks' owners.
+            let cached = operation == Operation::Read
+                && self.caches()
+                && !(collective && self.team.spans_nodes());
+            let record =
+                Record { operation, time: Moment::now(), call, file: request.file.clone(), cached };
+            self.tap.record(record, cached && request.file.len() >= URGENT_READ);
         }
         Ok(())
     }

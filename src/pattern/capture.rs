@@ -101,6 +101,11 @@ impl Tap {
         self.helper.get_or_init(join).as_deref()
     }
 
+    /// Returns once none of this process's threads is reading ahead, and none will.
+    pub fn stop_reading_ahead(&self) {
+        self.observer.stop_reading_ahead();
+    }
+
     /// An `urgent` record is worth waking the helper for.
     pub fn record(&self, record: Record, urgent: bool) {
         self.observer.records.push(record);

@@ -2,13 +2,15 @@
 
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use super::forecast::{Forecast, Forecaster};
 use super::trace::Writer;
 use super::{Record, Stream, Tracker};
 use crate::backlog::Backlog;
-use crate::cache::Cache;
+use crate::cache::{Cache, Fetchers};
 use crate::comm::{Arena, Locked, Node, Table};
 use crate::error::Result;
 use crate::extent::Operation;
+use crate::request::Strided;
 use crate::stats::Stats;
 
 #[derive(Default)]
@@ -16,6 +18,8 @@ struct Own {
     /// By operation.
     trackers: [Tracker; 2],
     trace: Option<Writer>,
+    forecaster: Forecaster,
+    fetchers: Fetchers,
 }
 
 impl Own {
@@ -69,22 +73,52 @@ impl Observer {
     /// Takes in what has happened since the last call. Returns whether anything has.
     pub(super) fn catch_up(&self) -> bool {
         let (mut own, mut requests, mut transfers) = (self.own(), false, false);
+        let mut last_read = None;
         for record in self.records.take() {
             own.trackers[record.operation as usize].observe(&record.file, record.time);
             own.trace(|trace| trace.request(&record));
             requests = true;
+            if record.operation == Operation::Read {
+                last_read = record.cached.then_some(record.file);
+            }
         }
         if requests {
             let mut streams = self.streams.lock();
             streams[self.place] = own.trackers.each_ref().map(Tracker::stream);
-            let reads = streams.iter().map(|of_rank| of_rank[Operation::Read as usize]);
-            self.cache.protect(reads.filter_map(|stream| stream.looping_since()).min());
+            let reads: Vec<_> =
+                streams.iter().map(|of_rank| of_rank[Operation::Read as usize]).collect();
+            self.cache.protect(reads.iter().filter_map(Stream::looping_since).min());
+            drop(streams);
+            if let Some(request) = last_read {
+                self.read_ahead(&mut own, &request, &reads);
+            }
         }
         for transfer in self.stats.transfers.get().into_iter().flat_map(Backlog::take) {
             own.trace(|trace| trace.transfer(transfer));
             transfers = true;
         }
         requests || transfers
+    }
+
+    fn read_ahead(&self, own: &mut Own, request: &Strided, reads: &[Stream]) {
+        let Some(forecast) =
+            own.forecaster.next(request, reads, self.place, self.cache.room_ahead())
+        else {
+            return;
+        };
+        let places = match &forecast {
+            Forecast::Stretch(extent) => &[Strided::contiguous(*extent)][..],
+            Forecast::Requests(requests) => requests,
+        };
+        // Scattered reads need as many under way as the ranks alone would have had.
+        let depth = if matches!(forecast, Forecast::Stretch(_)) { 0 } else { reads.len() };
+        if self.cache.read_ahead(places, depth, &mut own.fetchers) {
+            own.forecaster.accept();
+        }
+    }
+
+    pub(super) fn stop_reading_ahead(&self) {
+        self.cache.stop_reading_ahead(&mut self.own().fetchers);
     }
 
     pub(super) fn is_tracing(&self) -> bool {

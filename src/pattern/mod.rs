@@ -5,6 +5,7 @@
 //! The pattern is advice: a slow helper costs hits, and never changes a byte.
 
 mod capture;
+mod forecast;
 mod global;
 mod stream;
 pub mod trace;
@@ -25,4 +26,6 @@ pub struct Record {
     /// Which of the open's collective calls this is, from one. Zero if it is independent.
     pub call: u64,
     pub file: Strided,
+    /// Whether the read goes through this node's cache, and so gains from reading ahead.
+    pub cached: bool,
 }

@@ -33,6 +33,13 @@ impl Stream {
         (self.repetitions > 0).then_some(self.last_pass)
     }
 
+    /// Where the stream's first request was.
+    pub fn start(&self) -> u64 {
+        self.reach
+            .offset
+            .wrapping_sub((self.step as u64).wrapping_mul(self.count.saturating_sub(1)))
+    }
+
     fn signature(&self) -> (u64, u64) {
         (self.shape, self.reach.offset)
     }

@@ -95,7 +95,8 @@ pub struct CostModel {
 impl CostModel {
     pub fn home_cost(&self, request: Candidate, load: Load) -> f64 {
         let startup = self.home.figures.startup;
-        let positioning = request.distance.positioning(self.home.striping);
+        let positioning =
+            request.distance.positioning(self.home.striping.servers_touched(request.extent));
         match self.formula {
             Formula::Full => self.home.contended(request.extent, positioning, load.requests()),
             Formula::Sla => {

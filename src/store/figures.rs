@@ -2,8 +2,6 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::extent::Striping;
-
 /// What one server takes, in seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Pod, Zeroable)]
 #[repr(C)]
@@ -32,15 +30,16 @@ impl Distance {
         start.checked_sub(previous_end).map_or(Distance::FAR, Distance)
     }
 
-    /// The share of a full start-up that a disk takes to cover this distance.
-    pub fn positioning(self, striping: Striping) -> f64 {
+    /// The share of a full start-up that a disk takes to cover this distance, before a request
+    /// that touches `servers` disks. Each of them has its part of the gap to pass.
+    pub fn positioning(self, servers: u64) -> f64 {
         /// From about this gap on one disk, seeking is no slower than waiting for it to pass.
         const FULL_SEEK: f64 = (128 << 10) as f64;
         /// However short the gap, it takes a request of its own.
         const LEAST: f64 = 0.25;
         match self.0 {
             0 => 0.0,
-            gap => (gap as f64 / striping.servers as f64 / FULL_SEEK).clamp(LEAST, 1.0),
+            gap => (gap as f64 / servers.max(1) as f64 / FULL_SEEK).clamp(LEAST, 1.0),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The home file: an ordinary file, read and written in as few and as orderly calls as possible.
 
 use std::fs::File;
+use std::os::fd::{AsRawFd, IntoRawFd};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -93,6 +94,8 @@ impl<'a> Fetched<'_, 'a> {
 
 pub struct Home {
     access: Access,
+    /// For draining what a read-only open has adopted.
+    reopened: OnceLock<File>,
     pub striping: Striping,
     pub meters: Meters,
     /// Whether this process has changed the file since its last sync.
@@ -115,6 +118,7 @@ impl Home {
         let meters = Meters::new(arena, striping, Figures::DISK, given, pace)?;
         Ok(Home {
             access,
+            reopened: OnceLock::new(),
             striping,
             meters,
             unsynced: AtomicBool::new(false),
@@ -137,6 +141,19 @@ impl Home {
 
     fn file(&self) -> Result<&File> {
         self.access.open(OFlags::empty())
+    }
+
+    fn file_to_write(&self) -> Result<&File> {
+        if self.is_writable() {
+            return self.file();
+        }
+        if let Some(file) = self.reopened.get() {
+            return Ok(file);
+        }
+        // Through the descriptor, as the name may lead to another file by now.
+        let same = format!("/proc/self/fd/{}", self.file()?.as_raw_fd());
+        let file = File::options().write(true).open(same).context("drain", self.path())?;
+        Ok(self.reopened.get_or_init(|| file))
     }
 
     pub fn stamp(&self) -> Result<Stamp> {
@@ -198,7 +215,7 @@ impl Home {
     }
 
     fn write_run(&self, run: &[Piece<'_>], distance: Option<Distance>) -> Result<()> {
-        let (file, extent) = (self.file()?, reach(run));
+        let (file, extent) = (self.file_to_write()?, reach(run));
         let (outcome, _) = self.meters.write.time(extent, distance, || vectored::write(file, run));
         self.unsynced.store(true, SeqCst);
         outcome.context("write", self.path())?;
@@ -250,7 +267,7 @@ impl Home {
     /// Makes this process's changes durable.
     pub fn sync(&self) -> Result<()> {
         if self.unsynced.swap(false, SeqCst)
-            && let Err(error) = self.file()?.sync_all().context("sync", self.path())
+            && let Err(error) = self.file_to_write()?.sync_all().context("sync", self.path())
         {
             self.failed_sync.get_or_init(|| error);
         }
@@ -262,9 +279,7 @@ impl Home {
         if !self.unsynced.load(SeqCst) {
             return Ok(());
         }
-        let copy = std::os::fd::IntoRawFd::into_raw_fd(
-            self.file()?.try_clone().context("close", self.path())?,
-        );
+        let copy = self.file_to_write()?.try_clone().context("close", self.path())?.into_raw_fd();
         // SAFETY: the descriptor was duplicated just now, and nothing else holds it.
         unsafe { rustix::io::try_close(copy) }.context("close", self.path())
     }

@@ -132,7 +132,7 @@ impl Meter {
         let state = &mut self.state.lock()[0];
         self.catch_up(state, allowance);
         state.in_flight -= servers;
-        state.sample.startups += servers as f64 * distance.positioning(self.striping);
+        state.sample.startups += servers as f64 * distance.positioning(servers);
         state.sample.bytes += extent.len as f64;
         state.sample_requests += 1;
         let seconds = state.sample.server_seconds / self.striping.servers as f64;

@@ -12,12 +12,15 @@ use super::entry::{self, Durability, Entry};
 use super::manifest::{VERSION, read_versioned};
 use crate::comm::Host;
 use crate::error::Result;
+use crate::store::Stamp;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Marker {
     version: u32,
     note: String,
     pub host: String,
+    /// Tells the file from a later one that was given its inode.
+    pub file: Stamp,
     pub entry: Entry,
 }
 
@@ -30,11 +33,12 @@ impl Marker {
         read_versioned(path)
     }
 
-    pub fn write(path: &Path, home: &Path, entry: &Entry) -> Result<()> {
+    pub fn write(path: &Path, home: &Path, file: Stamp, entry: &Entry) -> Result<()> {
         let name = home.file_name().unwrap_or_default().display();
         let note =
             format!("Part of {name} is still on flash. `slacache drain` completes the file.");
-        let marker = Marker { version: VERSION, note, host: Host::name(), entry: entry.clone() };
+        let marker =
+            Marker { version: VERSION, note, host: Host::name(), file, entry: entry.clone() };
         // Readable by all, so that another user gets an error and not old bytes.
         let text = serde_json::to_vec_pretty(&marker).expect("plain data");
         entry::replace(path, &text, 0o644, Durability::Durable)

@@ -65,7 +65,7 @@ impl Pledge {
         };
         let marked = match &self.made {
             Some(made) => made.marked.clone(),
-            None => self.mark(stamp.inode)?,
+            None => self.mark(stamp)?,
         };
         let undrained = Undrained {
             stamp,
@@ -86,11 +86,11 @@ impl Pledge {
             .map_or(Ok(()), |old| self.remove_journal(old))
     }
 
-    fn mark(&self, inode: u64) -> Result<Vec<StoredPath>> {
+    fn mark(&self, stamp: Stamp) -> Result<Vec<StoredPath>> {
         Manifest::write(&self.entry, &self.home, Content::Empty, Durable)?;
         let directories = [self.home.parent().unwrap_or(Path::new("/")), self.entry.first_area()];
         for directory in directories {
-            Marker::write(&Marker::path(directory, inode), &self.home, &self.entry)?;
+            Marker::write(&Marker::path(directory, stamp.inode), &self.home, stamp, &self.entry)?;
         }
         Ok(directories.map(|directory| StoredPath(directory.into())).into())
     }

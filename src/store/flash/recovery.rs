@@ -179,8 +179,13 @@ fn follow_markers_of(
     for directory in areas.first().map(|area| area.0.as_path()).into_iter().chain([beside]) {
         let path = Marker::path(directory, now.inode);
         let marker = match Marker::read(&path) {
-            Ok(Some(marker)) => marker,
-            Ok(None) => continue,
+            Ok(Some(marker)) if now.is_same_file(&marker.file) => marker,
+            // Its file is gone, and this one has its inode.
+            Ok(Some(_)) if directory == beside => {
+                let _ = entry::remove(&path);
+                continue;
+            }
+            Ok(_) => continue,
             // A failing SSD tier is no reason to fail: the marker beside the file decides.
             Err(_) if directory != beside => continue,
             // A directory too deep to hold a marker has none.
@@ -211,10 +216,9 @@ fn follow_markers_of(
         let moved_here = || {
             stamp_of(&manifest.home.0).is_ok_and(|old| old.is_none_or(|old| old.inode != now.inode))
         };
-        let is_ours = now.is_same_file(&undrained.stamp)
-            && (directory == beside
-                || now.has_same_content(&undrained.stamp)
-                || now.born.is_some() && moved_here());
+        let is_ours = directory == beside
+            || now.has_same_content(&undrained.stamp)
+            || now.born.is_some() && moved_here();
         if is_ours && !is_own {
             bytes += resolve(entry, Some(home), choice, progress)?;
         }

@@ -1,0 +1,76 @@
+//! Two-phase I/O and write-behind.
+
+use crate::site::*;
+
+#[test]
+fn interleaved_pieces_larger_than_memory_arrive_on_any_number_of_nodes() {
+    for (hosts, piece) in [(1, 100), (1, 70_000), (2, 100), (3, 70_000), (5, 3000)] {
+        let (site, count) = (Site::new(0), M / piece);
+        let content = noise(1, 5 * piece * count);
+        let stats = site.job("f", 5).hosts(hosts).set("memory", "64K").run(|rank| {
+            rank.write_all(vector(rank.number * piece, piece, 5 * piece, count), &content);
+            rank.check_all(vector((4 - rank.number) * piece, piece, 5 * piece, count), &content);
+        });
+        assert_same(&site.content("f"), &content);
+        assert_eq!((stats.get("nodes"), stats.get("exchanged") > 0), (hosts, hosts > 1));
+    }
+}
+
+#[test]
+fn holes_are_neither_read_nor_rewritten() {
+    for hosts in [1, 2] {
+        let site = Site::new(0);
+        let (mut expected, new) = (site.create("f", 1, 300 * K), noise(2, 300 * K));
+        let stats = site
+            .job("f", 2)
+            .hosts(hosts)
+            .run(|rank| rank.write_all(vector(rank.number * 100, 100, 300, K), &new));
+        (0..expected.len()).filter(|at| at % 300 < 200).for_each(|at| expected[at] = new[at]);
+        assert_same(&site.content("f"), &expected);
+        assert_eq!((stats.get("home_read"), stats.get("home_written")), (0, 200 * K));
+    }
+}
+
+#[test]
+fn read_spanning_two_ranks_writes_sees_both() {
+    for hosts in [1, 3] {
+        let (site, content) = (Site::new(2), noise(1, 10_000));
+        site.job("f", 3).hosts(hosts).set("admit", "all").run(|rank| {
+            if rank.number < 2 {
+                rank.write(at(rank.number * 5000, 5000), &content);
+            }
+            rank.barrier();
+            assert_eq!(rank.file.size().unwrap(), 10_000);
+            rank.check(at(4000, 2000), &content);
+        });
+    }
+}
+
+#[test]
+fn bytes_that_nobody_wrote_read_as_zero() {
+    let (site, mut content) = (Site::new(0), vec![0; 40 * K]);
+    content[20 * K] = 7;
+    site.job("f", 1).run(|rank| {
+        rank.write(at(20 * K, 1), &content);
+        assert_same(&rank.try_read(at(0, 40 * K)).unwrap(), &content[..=20 * K]);
+        rank.check(vector(0, 10, K, 40), &content);
+    });
+}
+
+#[test]
+fn shrinking_drops_staged_and_flash_data_on_every_node() {
+    for hosts in [1, 2] {
+        let (site, mut content) = (Site::new(2), noise(1, 4 * M));
+        let written = content.clone();
+        content[5000..].fill(0);
+        let job = site.job("f", 2).hosts(hosts).set("visibility", "sync").set("memory", "64K");
+        job.run(|rank| {
+            rank.scattered(4 * M).into_iter().for_each(|place| rank.write(place, &written));
+            rank.file.resize(5000).unwrap();
+            assert_eq!(rank.file.size().unwrap(), 5000);
+            rank.file.resize(4 * M as u64).unwrap();
+            rank.check(at(0, 4 * M), &content);
+        });
+        assert_same(&site.content("f"), &content);
+    }
+}

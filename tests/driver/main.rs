@@ -1,0 +1,8 @@
+//! The driver below the C boundary, with threads as ranks and real files and LMDB.
+
+mod cache;
+mod collective;
+mod flash;
+mod lazy;
+mod site;
+mod tool;
