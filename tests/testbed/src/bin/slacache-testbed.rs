@@ -36,6 +36,7 @@ enum Action {
     /// Serve the testbed on an empty directory until interrupted or unmounted
     #[command(after_help = GUIDE)]
     Mount {
+        /// The mount point
         dir: PathBuf,
         #[command(flatten)]
         options: Options,
@@ -49,6 +50,7 @@ enum Action {
         /// An empty directory to mount on [default: a temporary one]
         #[arg(long)]
         dir: Option<PathBuf>,
+        /// The program and its arguments
         #[arg(required = true, last = true)]
         command: Vec<OsString>,
         #[command(flatten)]

@@ -17,8 +17,8 @@ pub struct Options {
     /// The rows to run [default: all]
     #[arg(long, value_name = "N,N", value_delimiter = ',', value_parser = parse_row)]
     rows: Vec<u8>,
-    /// Runs of each driver for each row
-    #[arg(long, value_name = "N", default_value_t = 3)]
+    /// Runs of each driver for each row; an even number lets each go first equally often
+    #[arg(long, value_name = "N", default_value_t = 4)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..))]
     runs: u16,
     /// Also write the figures to this file
@@ -107,11 +107,18 @@ fn measure(runner: &Runner, row: &Row, runs: u16) -> Result<Vec<Line>> {
     };
     let jobs = row.targets.iter().map(|target| target.job).fold(1, usize::max);
     let mut rounds = Vec::new();
-    for _ in 0..runs {
-        rounds.push(Round {
-            baseline: runner.baseline(&site, &row.workload)?,
-            jobs: runner.driver_jobs(&site, &row.workload, jobs, None)?,
-        });
+    for round in 0..runs {
+        let baseline = || runner.baseline(&site, &row.workload);
+        let driver = || runner.driver_jobs(&site, &row.workload, jobs, None);
+        // The sides take turns to go first: with a fixed order, `ufs:` measured against itself
+        // can come out a tenth faster in second place.
+        let (baseline, jobs) = if round % 2 == 0 {
+            (baseline()?, driver()?)
+        } else {
+            let jobs = driver()?;
+            (baseline()?, jobs)
+        };
+        rounds.push(Round { baseline, jobs });
     }
     Ok((row.targets.iter()).filter_map(|target| summarize(row, target, &rounds)).collect())
 }

@@ -92,7 +92,7 @@ pub const BENCH: &[Row] = &[
           job(2, "8K random reads, second job", 5.0, 9.0)]),
     Row {
         flash_share_below: Some(0.05),
-        ..row(9, on(Tiers, 8, "ior --order random --request 4M --total 1G"),
+        ..row(9, on(Tiers, 8, "ior --order random --request 4M --total 512M"),
             &[job(1, "4M random writes", 0.95, 1.15)])
     },
     row(10, TILES.with(&[("policy", "lru")]), &[job(1, "Tiles, no flash, lru", 5.0, 8.0)]),

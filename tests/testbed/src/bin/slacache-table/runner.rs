@@ -53,7 +53,7 @@ pub struct Runner {
     pub overrides: Vec<(String, String)>,
     timeout: Duration,
     interrupts: Interrupts,
-    /// Changes with each baseline run, so that data left from an earlier round cannot verify.
+    /// Differs for each new file, so that data left from an earlier one cannot verify.
     seed: Cell<u64>,
 }
 
@@ -81,9 +81,8 @@ impl Runner {
     }
 
     /// Runs `workload` with `ufs:`. One job stands for all, since `ufs:` keeps nothing between
-    /// them. The driver's runs that follow use the same random order.
+    /// them.
     pub fn baseline(&self, site: &Site, workload: &Workload) -> Result<Speed> {
-        self.seed.set(self.seed.get() + 1);
         self.start_afresh(site, workload)?;
         self.measure(self.command(site, workload, "ufs"))
     }
@@ -116,6 +115,7 @@ impl Runner {
     }
 
     fn start_afresh(&self, site: &Site, workload: &Workload) -> Result<()> {
+        self.seed.set(self.seed.get() + 1);
         site.clear()?;
         if workload.reads() {
             let mut command = self.command(site, workload, "ufs");
