@@ -4,7 +4,7 @@ use std::io;
 use std::mem::MaybeUninit;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Mutex;
-use std::thread::{self, Builder, JoinHandle};
+use std::thread::{self, Builder, JoinHandle, Scope, ScopedJoinHandle};
 
 /// Runs `start` with all signals blocked, so that the threads it starts inherit that.
 fn with_signals_blocked<T>(start: impl FnOnce() -> T) -> T {
@@ -43,21 +43,32 @@ pub fn each_at_once<J: Send, E: Send>(
         return serve();
     }
     thread::scope(|scope| {
-        let threads: Vec<_> = with_signals_blocked(|| {
-            let start = |_| Builder::new().name("sla-io".into()).spawn_scoped(scope, serve).ok();
-            (0..helpers).map_while(start).collect()
-        });
-        threads.into_iter().fold(serve(), |outcome, thread| {
-            outcome.and(thread.join().unwrap_or_else(|panic| resume_unwind(panic)))
-        })
+        let others: Vec<_> = (0..helpers).map(|_| Started::new(scope, serve)).collect();
+        others.into_iter().fold(serve(), |outcome, other| outcome.and(other.finish()))
     })
 }
 
-/// Runs two tasks at once, and returns the first error.
-pub fn both<E: Send>(
-    mut first: impl FnMut() -> Result<(), E> + Send,
-    mut second: impl FnMut() -> Result<(), E> + Send,
-) -> Result<(), E> {
-    let tasks: Vec<&mut (dyn FnMut() -> Result<(), E> + Send)> = vec![&mut first, &mut second];
-    each_at_once(tasks, |task| task())
+/// A task that runs beside its caller or, if no thread can be started, has run already.
+pub enum Started<'scope, T> {
+    Running(ScopedJoinHandle<'scope, T>),
+    Done(T),
+}
+
+impl<'scope, T: Send + 'scope> Started<'scope, T> {
+    pub fn new(
+        scope: &'scope Scope<'scope, '_>,
+        task: impl FnOnce() -> T + Clone + Send + 'scope,
+    ) -> Self {
+        with_signals_blocked(|| {
+            Builder::new().name("sla-io".into()).spawn_scoped(scope, task.clone())
+        })
+        .map_or_else(|_| Started::Done(task()), Started::Running)
+    }
+
+    pub fn finish(self) -> T {
+        match self {
+            Started::Running(thread) => thread.join().unwrap_or_else(|panic| resume_unwind(panic)),
+            Started::Done(outcome) => outcome,
+        }
+    }
 }

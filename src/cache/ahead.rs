@@ -16,11 +16,16 @@ use crate::error::Result;
 use crate::extent::BlockId;
 use crate::helper;
 use crate::request::Strided;
+use crate::twophase::{Pipeline, Readers};
 
 /// One read is waiting at the servers while another is served. More would overtake each other.
 const DEPTH: usize = 2;
 /// The least that is read at once. A request is answered as soon as its own section is in.
-const SECTION: u64 = 1 << 20;
+pub const SECTION: u64 = 1 << 20;
+/// In seconds.
+const LONGEST_HEAD_START: f64 = 1.5e-3;
+/// A stream through a file of up to this size, or a quarter of the cache, is kept whole.
+const SMALL_FILE: u64 = 64 << 20;
 /// Read-ahead that has blocked the room for this long is taken for a wrong guess.
 const ABANDONED: Duration = Duration::from_secs(1);
 
@@ -85,6 +90,13 @@ impl Cache {
             .iter()
             .for_each(|place| place.cursor().blocks_before(size, budget.block, &mut blocks));
 
+        // Fresh pages cost about as much time as a file system takes to fill them, and most long
+        // streams are read once. So one through a large file recycles its frames, until it turns
+        // out to be a loop.
+        let scan =
+            size > SMALL_FILE.max(budget.memory / 4) && self.protected_since() == Moment::NEVER;
+        let most_cached = if scan { budget.reserve_frames() } else { usize::MAX };
+
         let mut queue = self.ahead.lock();
         let (room, now) = (budget.block.count(self.room_ahead()), Moment::now());
         let queued = queue.header[0].closed == 0
@@ -100,7 +112,7 @@ impl Cache {
                         queue.header[0].last_added = now;
                         state.holds(block)
                             || state
-                                .queue(block, budget.cache_frames())
+                                .queue(block, most_cached, budget.cache_frames())
                                 .map(|frame| queue.push(frame))
                                 .is_some()
                     })
@@ -121,27 +133,47 @@ impl Cache {
         queued
     }
 
-    /// Serves the queue until it is empty.
-    fn fetch(&self) {
+    /// The next run of queued blocks. If there is none, the calling thread must end.
+    fn next_section(&self) -> Vec<(BlockId, FrameId)> {
         let (budget, striping) = (self.pipeline.budget, self.pipeline.store.home.striping);
         let most = budget.block.count(SECTION.max(striping.servers * striping.stripe));
+        let mut section: Vec<(BlockId, FrameId)> = Vec::new();
+        let (mut queue, state) = (self.ahead.lock(), self.state.lock());
+        while section.len() < most
+            && queue.header[0].closed == 0
+            && let Some(frame) = queue.pop_if(|frame| {
+                section.last().is_none_or(|(last, _)| state.block_in(frame).0 == last.0 + 1)
+            })
+        {
+            section.push((state.block_in(frame), frame));
+        }
+        queue.header[0].fetchers -= usize::from(section.is_empty());
+        section
+    }
+
+    /// Serves the queue until it is empty.
+    fn fetch(&self) {
+        let Pipeline { frames, store, .. } = &*self.pipeline;
         loop {
-            let mut section: Vec<(BlockId, FrameId)> = Vec::new();
-            let (mut queue, state) = (self.ahead.lock(), self.state.lock());
-            while section.len() < most
-                && queue.header[0].closed == 0
-                && let Some(frame) = queue.pop_if(|frame| {
-                    section.last().is_none_or(|(last, _)| state.block_in(frame).0 == last.0 + 1)
-                })
-            {
-                section.push((state.block_in(frame), frame));
-            }
+            let mut turn = self.turn.lock();
+            let section = self.next_section();
             if section.is_empty() {
-                queue.header[0].fetchers -= 1;
                 return;
             }
-            drop((queue, state));
-            self.load(&section, 1);
+            // Two reads issued together may arrive in either order, and the disks then seek twice.
+            // So each has its pages ready first, and gets a head start of half its transfer.
+            section.iter().for_each(|&(_, frame)| _ = frames.span(frame));
+            std::thread::sleep(turn[0].since(Moment::now()));
+            let bytes = section.len() as u64 * frames.block().bytes();
+            let transfer = bytes as f64 * store.home.meters.read.figures().per_byte
+                / store.home.striping.servers as f64;
+            turn[0] = Moment::now()
+                .after(Duration::from_secs_f64((transfer / 2.0).min(LONGEST_HEAD_START)));
+            drop(turn);
+            self.load(
+                &section,
+                if bytes >= SECTION / 4 { Readers::Stream } else { Readers::Processes(DEPTH) },
+            );
         }
     }
 

@@ -1,12 +1,14 @@
 //! One rank's hold on the blocks that it is about to copy.
 
 use super::Cache;
+use super::ahead::SECTION;
 use super::state::{Phase, Reference};
 use crate::clock::Moment;
 use crate::comm::FrameId;
 use crate::error::Result;
 use crate::extent::{BlockId, Extent};
 use crate::span::Piece;
+use crate::twophase::Readers;
 
 struct Held {
     block: BlockId,
@@ -20,13 +22,12 @@ pub struct Lease<'c> {
     cache: &'c Cache,
     /// In block order. A block that got no frame is missing, and is read around the cache.
     held: Vec<Held>,
-    /// The number of processes that may be reading the storage at once.
-    readers: usize,
+    readers: Readers,
 }
 
 impl Cache {
     /// Each mention of a block counts as a reference, if blocks are to be kept at all.
-    pub(super) fn lease(&self, blocks: &[BlockId], keep: bool, readers: usize) -> Lease<'_> {
+    pub(super) fn lease(&self, blocks: &[BlockId], keep: bool, readers: Readers) -> Lease<'_> {
         let reference =
             keep.then(|| Reference { now: Moment::now(), protected_since: self.protected_since() });
         let mut held = Vec::with_capacity(blocks.len());
@@ -42,7 +43,7 @@ impl Cache {
     }
 
     /// A failure is not reported here: each rank that needs the blocks meets it for itself.
-    pub(super) fn load(&self, claimed: &[(BlockId, FrameId)], readers: usize) {
+    pub(super) fn load(&self, claimed: &[(BlockId, FrameId)], readers: Readers) {
         let frames = &self.pipeline.frames;
         let piece = |&(block, frame): &(BlockId, FrameId)| Piece {
             offset: frames.block().extent(block).offset,
@@ -55,7 +56,7 @@ impl Cache {
     }
 
     /// Joins the other ranks in loading what any of them wants of `window`.
-    pub(super) fn load_round(&self, window: Extent, readers: usize) {
+    pub(super) fn load_round(&self, window: Extent, readers: Readers) {
         /// On a fast home, the work is the copy, and short runs spread it over the ranks.
         const SHARE: u64 = 512 << 10;
         let (block, home) = (self.pipeline.budget.block, &self.pipeline.store.home);
@@ -67,6 +68,9 @@ impl Cache {
             if run.is_empty() {
                 return;
             }
+            // Read-ahead for the rest of the call must follow a long read, not cut into it.
+            let long = run.len() >= block.count(SECTION) && !home.meters.read.is_fast();
+            let _turn = long.then(|| self.turn.lock());
             self.load(&run, readers);
         }
     }

@@ -19,7 +19,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use bytemuck::Zeroable;
 
 use crate::clock::Moment;
-use crate::comm::{Arena, Event, Locked, Shared};
+use crate::comm::{Arena, Event, Locked, Shared, Table};
 use crate::error::Result;
 use crate::extent::Extent;
 use crate::settings::Policy;
@@ -40,6 +40,8 @@ pub struct Cache {
     state: Locked<State>,
     /// Locked before `state`, where both are.
     ahead: Locked<ahead::Queue>,
+    /// Held while a section is prepared. It says when the next may be issued.
+    turn: Locked<Table<Moment>>,
     signals: Shared<Signals>,
 }
 
@@ -48,7 +50,13 @@ impl Cache {
         let state =
             State::new(arena, pipeline.frames.clone(), policy, pipeline.budget.cache_frames())?;
         let ahead = Locked::new(ahead::Queue::new(arena, pipeline.frames.capacity())?, arena)?;
-        Ok(Cache { pipeline, ahead, state: Locked::new(state, arena)?, signals: arena.shared()? })
+        Ok(Cache {
+            pipeline,
+            ahead,
+            turn: Locked::new(arena.table(1)?, arena)?,
+            state: Locked::new(state, arena)?,
+            signals: arena.shared()?,
+        })
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {

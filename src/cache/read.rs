@@ -6,7 +6,7 @@ use crate::error::Result;
 use crate::extent::{Extent, Operation};
 use crate::request::Walk;
 use crate::span::Piece;
-use crate::twophase::{Reader, Survey, Team};
+use crate::twophase::{Reader, Readers, Survey, Team};
 
 /// How the ranks of a collective read share blocks.
 #[derive(Clone, Copy)]
@@ -18,7 +18,7 @@ pub struct Sharing {
 }
 
 impl Cache {
-    fn lease_before(&self, walk: &Walk<'_>, limit: u64, keep: bool, readers: usize) -> Lease<'_> {
+    fn lease_before(&self, walk: &Walk<'_>, limit: u64, keep: bool, readers: Readers) -> Lease<'_> {
         let mut blocks = Vec::new();
         walk.file().blocks_before(limit, self.pipeline.budget.block, &mut blocks);
         self.lease(&blocks, keep, readers)
@@ -34,7 +34,7 @@ impl Cache {
     }
 
     /// An independent read, by one of `ranks`.
-    pub fn read(&self, mut walk: Walk<'_>, ranks: usize) -> Result<()> {
+    pub fn read(&self, mut walk: Walk<'_>, ranks: Readers) -> Result<()> {
         let budget = self.pipeline.budget;
         while let Some(offset) = walk.next_offset() {
             let limit = budget
@@ -54,7 +54,7 @@ impl Cache {
         mut walk: Walk<'_>,
         sharing: Sharing,
     ) -> Result<()> {
-        let aggregators = team.node.aggregators.len();
+        let aggregators = Readers::Processes(team.node.aggregators.len());
         if team.spans_nodes() {
             let mut owner = Owner { cache: self, keep: sharing.keep, aggregators, lease: None };
             return team.read_across_nodes(&self.pipeline, walk, &mut owner);
@@ -90,7 +90,7 @@ impl Cache {
 struct Owner<'c> {
     cache: &'c Cache,
     keep: bool,
-    aggregators: usize,
+    aggregators: Readers,
     lease: Option<Lease<'c>>,
 }
 

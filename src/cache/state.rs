@@ -127,9 +127,15 @@ impl State {
     }
 
     /// Gives an absent `block` a frame, pinned until `finish`, at the cost of a cached block if
-    /// the two kinds together fill `capacity`.
-    pub fn queue(&mut self, block: BlockId, capacity: usize) -> Option<FrameId> {
-        if self.replacement.cached() + self.blocks_ahead() >= capacity {
+    /// there are `most_cached` of those, or the two kinds together fill `capacity`.
+    pub fn queue(
+        &mut self,
+        block: BlockId,
+        most_cached: usize,
+        capacity: usize,
+    ) -> Option<FrameId> {
+        let cached = self.replacement.cached();
+        if cached >= most_cached || cached + self.blocks_ahead() >= capacity {
             self.shrink(1, 0);
         }
         let frame = self.list(block)?;

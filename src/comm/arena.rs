@@ -11,18 +11,19 @@ use std::ops::{Deref, DerefMut};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::ptr::{NonNull, null_mut};
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use bytemuck::{Pod, Zeroable};
 use rustix::fs::{MemfdFlags, Mode, fchmod, memfd_create};
-use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, munmap};
 use serde::{Deserialize, Serialize};
 
+use super::region::Region;
 use crate::error::{Context, Error, Result};
-use crate::span::Span;
 
-/// The largest page size that Linux uses.
-const ALIGNMENT: usize = 64 << 10;
+const LARGEST_PAGE: usize = 64 << 10;
+const CACHE_LINE: usize = 64;
+const PACKING: usize = 256 << 10;
 
 fn name() -> &'static Path {
     Path::new("shared memory")
@@ -68,21 +69,23 @@ impl Handle {
 }
 
 pub struct Arena {
-    file: File,
+    file: Arc<File>,
     handle: Handle,
     creator: bool,
     used: u64,
+    /// The region that small structures are packed into, and how much of it they have taken.
+    packing: Option<(Arc<Region>, usize)>,
 }
 
 impl Arena {
     pub fn create() -> Result<Arena> {
         let (file, handle) = Handle::create()?;
-        Ok(Arena { file, handle, creator: true, used: 0 })
+        Ok(Arena { file: Arc::new(file), handle, creator: true, used: 0, packing: None })
     }
 
     /// Nothing carved from it may be touched until the creator has carved the same.
     pub fn attach(handle: Handle) -> Result<Arena> {
-        Ok(Arena { file: handle.open()?, handle, creator: false, used: 0 })
+        Ok(Arena { file: Arc::new(handle.open()?), handle, creator: false, used: 0, packing: None })
     }
 
     pub fn handle(&self) -> Handle {
@@ -93,70 +96,63 @@ impl Arena {
         self.creator
     }
 
-    pub(super) fn mapping(&mut self, bytes: usize) -> Result<Mapping> {
-        let len = bytes.max(1).next_multiple_of(ALIGNMENT);
-        let offset = self.used;
+    pub(super) fn region(&mut self, bytes: usize) -> Result<Region> {
+        let (offset, len) = (self.used, bytes.max(1).next_multiple_of(LARGEST_PAGE));
         self.used += len as u64;
         if self.creator {
             self.file.set_len(self.used).context("reserve", name())?;
         }
-        let access = ProtFlags::READ | ProtFlags::WRITE;
-        // SAFETY: a new mapping, at an address of the kernel's choosing.
-        let start = unsafe { mmap(null_mut(), len, access, MapFlags::SHARED, &self.file, offset) }
-            .context("map", name())?;
-        Ok(Mapping { start: NonNull::new(start.cast()).expect("mmap succeeded"), len })
+        Region::map(self.file.clone(), offset, len).context("map", name())
+    }
+
+    /// Small structures share pages: each page touched and each mapping adds to an open's cost.
+    pub(super) fn carve(&mut self, bytes: usize) -> Result<Carving> {
+        let len = bytes.next_multiple_of(CACHE_LINE);
+        if len > PACKING / 16 {
+            return Ok(Carving { region: Arc::new(self.region(len)?), offset: 0 });
+        }
+        let (region, offset) = match self.packing.take() {
+            Some((region, offset)) if offset + len <= PACKING => (region, offset),
+            _ => (Arc::new(self.region(PACKING)?), 0),
+        };
+        self.packing = Some((region.clone(), offset + len));
+        Ok(Carving { region, offset })
     }
 
     /// A value that synchronises itself: atomics and events.
     pub fn shared<T: Zeroable + Sync>(&mut self) -> Result<Shared<T>> {
-        Ok(Shared { mapping: self.mapping(size_of::<T>())?, content: PhantomData })
+        const { assert!(align_of::<T>() <= CACHE_LINE) };
+        Ok(Shared { bytes: self.carve(size_of::<T>())?, content: PhantomData })
     }
 
     /// Plain data. Unless this process is alone in the arena, keep it inside a
     /// [`Locked`](super::Locked).
     pub fn table<T: Pod>(&mut self, len: usize) -> Result<Table<T>> {
-        Ok(Table { mapping: self.mapping(size_of::<T>() * len)?, len, content: PhantomData })
+        const { assert!(align_of::<T>() <= CACHE_LINE) };
+        Ok(Table { bytes: self.carve(size_of::<T>() * len)?, len, content: PhantomData })
+    }
+
+    /// Flags that synchronise themselves, and so need no lock.
+    pub fn flags(&mut self, len: usize) -> Result<Table<AtomicBool>> {
+        Ok(Table { bytes: self.carve(len)?, len, content: PhantomData })
     }
 }
 
-pub(super) struct Mapping {
-    start: NonNull<u8>,
-    len: usize,
+/// One structure's bytes, aligned to a cache line.
+pub(super) struct Carving {
+    region: Arc<Region>,
+    offset: usize,
 }
 
-// SAFETY: a mapping is only an address range; the types around it govern access.
-unsafe impl Send for Mapping {}
-// SAFETY: as for `Send`.
-unsafe impl Sync for Mapping {}
-
-impl Mapping {
+impl Carving {
+    #[inline]
     pub fn start<T>(&self) -> *mut T {
-        self.start.as_ptr().cast()
-    }
-
-    pub fn span(&self) -> Span<'_> {
-        // SAFETY: the range stays mapped, readable and writable, until `self` is dropped.
-        unsafe { Span::from_raw(self.start(), self.len) }
-    }
-
-    /// Maps a range's pages in one call, which is far cheaper than a fault for each.
-    pub fn populate(&self, offset: usize, len: usize) {
-        let range = self.span().slice(offset, len.min(self.len - offset)).iovec();
-        // SAFETY: the range is ours, and populating changes no content. Older kernels refuse,
-        // and then fault the pages in one by one.
-        let _ = unsafe { madvise(range.iov_base, range.iov_len, Advice::LinuxPopulateRead) };
-    }
-}
-
-impl Drop for Mapping {
-    fn drop(&mut self) {
-        // SAFETY: every borrow of the range has ended.
-        let _ = unsafe { munmap(self.start(), self.len) };
+        self.region.start().wrapping_add(self.offset).cast()
     }
 }
 
 pub struct Shared<T> {
-    mapping: Mapping,
+    bytes: Carving,
     content: PhantomData<T>,
 }
 
@@ -164,13 +160,13 @@ impl<T> Deref for Shared<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
-        // SAFETY: the page-aligned mapping holds a `T`: zeros are one, and `T` is `Sync`.
-        unsafe { &*self.mapping.start() }
+        // SAFETY: the aligned bytes hold a `T`: zeros are one, and `T` is `Sync`.
+        unsafe { &*self.bytes.start() }
     }
 }
 
 pub struct Table<T> {
-    mapping: Mapping,
+    bytes: Carving,
     len: usize,
     content: PhantomData<T>,
 }
@@ -179,14 +175,14 @@ impl<T> Deref for Table<T> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {
-        // SAFETY: any bytes are a `T`, and the enclosing lock keeps other processes out.
-        unsafe { std::slice::from_raw_parts(self.mapping.start(), self.len) }
+        // SAFETY: the bytes hold `T`s, which are atomic or which a lock keeps others from.
+        unsafe { std::slice::from_raw_parts(self.bytes.start(), self.len) }
     }
 }
 
-impl<T> DerefMut for Table<T> {
+impl<T: Pod> DerefMut for Table<T> {
     fn deref_mut(&mut self) -> &mut [T] {
         // SAFETY: as for `deref`.
-        unsafe { std::slice::from_raw_parts_mut(self.mapping.start(), self.len) }
+        unsafe { std::slice::from_raw_parts_mut(self.bytes.start(), self.len) }
     }
 }

@@ -1,10 +1,11 @@
 //! The node's memory budget: a pool of block-sized frames, for the cache and the stage alike.
 
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use bytemuck::Zeroable;
 
-use super::arena::Mapping;
+use super::region::Region;
 use super::{Arena, Event, Locked, Shared, Table};
 use crate::error::Result;
 use crate::extent::BlockSize;
@@ -12,8 +13,8 @@ use crate::span::Span;
 
 pub type FrameId = usize;
 
-/// Pages are mapped into a process this many bytes at a time.
-const SLAB: usize = 256 << 10;
+/// Pages are allocated, and mapped into a process, this many bytes at a time.
+const SLAB: usize = 128 << 10;
 
 #[derive(Zeroable)]
 struct Counts {
@@ -24,26 +25,33 @@ struct Counts {
 }
 
 pub struct Frames {
-    data: Mapping,
+    data: Region,
     block: BlockSize,
     capacity: usize,
     /// Last in, first out: a light load keeps reusing a few warm frames, and the rest of the
     /// budget is never touched. The lock also covers changes to `counts`.
     free: Locked<Table<u32>>,
     counts: Shared<Counts>,
-    /// How far this process has mapped the pool.
-    populated: AtomicUsize,
+    slab: usize,
+    /// Which slabs have pages, and which of them this process has mapped.
+    allocated: Table<AtomicBool>,
+    entered: Vec<AtomicBool>,
+    allocating: Locked<()>,
 }
 
 impl Frames {
     pub fn new(arena: &mut Arena, block: BlockSize, capacity: usize) -> Result<Frames> {
+        let (bytes, slab) = (capacity * block.bytes() as usize, SLAB.max(block.bytes() as usize));
         Ok(Frames {
-            data: arena.mapping(capacity * block.bytes() as usize)?,
+            data: arena.region(bytes)?,
             block,
             capacity,
             free: Locked::new(arena.table(capacity)?, arena)?,
             counts: arena.shared()?,
-            populated: AtomicUsize::new(0),
+            slab,
+            allocated: arena.flags(bytes.div_ceil(slab))?,
+            allocating: Locked::new((), arena)?,
+            entered: (0..bytes.div_ceil(slab)).map(|_| AtomicBool::new(false)).collect(),
         })
     }
 
@@ -98,18 +106,43 @@ impl Frames {
     #[inline]
     pub fn span(&self, frame: FrameId) -> Span<'_> {
         let len = self.block.bytes() as usize;
-        if (frame + 1) * len > self.populated.load(Relaxed) {
-            self.populate(frame * len, len);
+        let slab = frame * len / self.slab;
+        if !self.entered[slab].load(Acquire) {
+            self.enter(slab);
         }
         self.data.span().slice(frame * len, len)
     }
 
     #[cold]
-    fn populate(&self, offset: usize, len: usize) {
-        let end = (offset + len).next_multiple_of(SLAB);
-        let start = self.populated.fetch_max(end, Relaxed);
-        if start < end {
-            self.data.populate(start, end - start);
+    fn enter(&self, slab: usize) {
+        let range = slab * self.slab..self.data.span().len().min((slab + 1) * self.slab);
+        if !self.allocated[slab].load(Acquire) {
+            // One rank at a time, which also leaves cores for the mover while a burst comes in.
+            let _turn = self.allocating.lock();
+            if !self.allocated[slab].load(Acquire) {
+                self.data.allocate(range.clone());
+                self.allocated[slab].store(true, Release);
+            }
+        }
+        self.data.enter(range);
+        self.entered[slab].store(true, Release);
+    }
+
+    /// For a rank that is done with the pool, and has time to spare.
+    pub fn leave(&self) {
+        self.data.leave();
+    }
+
+    /// Returns the free frames' memory to the system for good. Done between the last writes of
+    /// a close, this overlaps the devices' work instead of following it.
+    pub fn trim(&self) {
+        let free = self.free.lock();
+        let mut frames = free[..self.counts.stacked.swap(0, Relaxed)].to_vec();
+        drop(free);
+        frames.sort_unstable();
+        let len = self.block.bytes() as usize;
+        for run in frames.chunk_by(|a, b| a + 1 == *b).filter(|run| run.len() * len >= SLAB) {
+            self.data.free(run[0] as usize * len..(run[0] as usize + run.len()) * len);
         }
     }
 }

@@ -5,6 +5,7 @@ mod board;
 mod frames;
 mod index;
 mod node;
+mod region;
 mod sync;
 pub mod threads;
 

@@ -10,12 +10,12 @@ use std::time::Duration;
 use bytemuck::Zeroable;
 use rustix::thread::futex;
 
-use super::arena::{Arena, Mapping};
+use super::arena::{Arena, Carving};
 use crate::error::Result;
 
 /// One process's view of shared tables, behind a lock that all the processes share.
 pub struct Locked<T> {
-    mutex: Mapping,
+    mutex: Carving,
     content: UnsafeCell<T>,
 }
 
@@ -24,10 +24,10 @@ unsafe impl<T: Send> Sync for Locked<T> {}
 
 impl<T> Locked<T> {
     pub fn new(content: T, arena: &mut Arena) -> Result<Locked<T>> {
-        let mutex = arena.mapping(size_of::<libc::pthread_mutex_t>())?;
+        let mutex = arena.carve(size_of::<libc::pthread_mutex_t>())?;
         if arena.is_creator() {
             let mut attributes = MaybeUninit::uninit();
-            // SAFETY: nobody else touches the mapping before the creator has finished carving.
+            // SAFETY: nobody else touches the mutex before the creator has finished carving.
             unsafe {
                 libc::pthread_mutexattr_init(attributes.as_mut_ptr());
                 libc::pthread_mutexattr_setpshared(

@@ -18,6 +18,9 @@ impl File {
         self.tap.stop_reading_ahead();
         // No rank's helper may still be reading through the tier that the leader closes.
         self.team.node_barrier();
+        if self.worker.is_none() {
+            self.pipeline.frames.leave();
+        }
         let moved = self.worker.take().map_or(Ok(()), |worker| worker.stop().close());
         let outcome = moved.and(self.pipeline.store.home.flush());
         // The other ranks sleep here, where MPI might spin and take the mover's cores.

@@ -7,6 +7,7 @@ use crate::cache::Sharing;
 use crate::error::Result;
 use crate::extent::Operation;
 use crate::request::Request;
+use crate::twophase::Readers;
 
 /// What a read does where the file ends. The choice follows `ufs:`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,7 +56,7 @@ impl File {
         if at_end == AtEnd::Stop && reach.end() > self.known_size.load(SeqCst) {
             request.truncate(self.size()?.saturating_sub(reach.offset));
         }
-        let (len, ranks) = (request.file.len(), self.comm().size());
+        let (len, ranks) = (request.file.len(), Readers::Processes(self.comm().size()));
         if self.caches() {
             return self.cache.read(request.walk(), ranks).map(|()| len);
         }

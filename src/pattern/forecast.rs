@@ -7,7 +7,7 @@ use crate::request::Strided;
 /// How far ahead a stream is read: this many times what it has read so far, within the limits.
 /// A stream that soon ends has then wasted little.
 const GROWTH: u64 = 8;
-const DISTANCE: (u64, u64) = (1 << 20, 64 << 20);
+const DISTANCE: (u64, u64) = (1 << 20, 16 << 20);
 /// How many requests ahead a sparse stream is read.
 const SPARSE_REQUESTS: u64 = 8;
 
@@ -52,24 +52,27 @@ impl Forecaster {
         let partners = streams.iter().filter(is_partner);
         let share = room / streams.len() as u64 * partners.clone().count() as u64;
         // Ranks that have not made their second request yet may be partners too.
-        let fills_its_step = partners.clone().map(|other| other.bytes).sum::<u64>()
-            >= step - step / 4
-            || stream.reach.len >= step / 2 && stream.bytes * streams.len() as u64 >= step;
+        let presumed = stream.reach.len >= step / 2
+            && stream.bytes < step - step / 4
+            && stream.bytes * streams.len() as u64 >= step;
+        let fills_its_step =
+            presumed || partners.clone().map(|other| other.bytes).sum::<u64>() >= step - step / 4;
         if stream.step > 0 && fills_its_step {
-            let from = partners
-                .map(|other| other.start())
-                .min()?
-                .saturating_add((stream.count - 1) * step);
+            let first = if presumed {
+                (stream.start() + stream.reach.len).saturating_sub(step.max(stream.reach.len))
+            } else {
+                partners.map(Stream::start).min()?
+            };
+            let from = first.saturating_add((stream.count - 1) * step);
             // Where another rank began, this one will most likely stop.
             let others = streams.iter().filter(|other| other.count > 0 && !is_partner(other));
             let limit = others
                 .map(Stream::start)
                 .filter(|&start| start >= stream.start() + step && start > from)
                 .min();
-            let distance = (GROWTH * stream.count)
-                .saturating_mul(step)
-                .clamp(DISTANCE.0, DISTANCE.1)
-                .min(share);
+            let grown = (GROWTH * stream.count).saturating_mul(step).clamp(DISTANCE.0, DISTANCE.1);
+            // The request under way, and at least the next.
+            let distance = grown.max(step.saturating_mul(2)).min(share);
             return self.stretch(from, distance, limit.unwrap_or(Extent::LIMIT));
         }
         let ahead = SPARSE_REQUESTS.min(stream.count - 2).min(share / 2 / stream.bytes);

@@ -115,7 +115,9 @@ impl CostModel {
         match self.formula {
             Formula::Full => {
                 let sharing = load.requests().div_ceil(groups.min(load.processes));
-                group.contended(request.extent, 1.0, sharing)
+                // Queued requests share one append to the log, and so one start-up.
+                let startups = if load.queued { 0.0 } else { 1.0 };
+                group.contended(request.extent, startups, sharing)
                     + self.second_trip(request, load, group)
             }
             Formula::Sla => {
@@ -130,10 +132,11 @@ impl CostModel {
         let per_byte = match request.operation {
             Operation::Read => self.flash.figures.per_byte / self.flash.striping.servers as f64,
             Operation::Write if self.charges_drain => {
-                // The rebuilder reads one group at a time, while it writes the home file.
+                // The rebuilder reads one group at a time. It overlaps that with its writes, but
+                // both are charged in full, so that a doubtful case goes home.
                 let writing = self.home.spread(DRAIN_WRITE, self.home.figures.startup)
                     / DRAIN_WRITE.len as f64;
-                writing.max(group.figures.per_byte / group.striping.servers as f64)
+                writing + group.figures.per_byte / group.striping.servers as f64
             }
             Operation::Write => 0.0,
         };
@@ -235,11 +238,14 @@ mod tests {
         let (model, request) = (model(Formula::Full), far(Operation::Write, 8 * K));
         // 2.16 alone, and seven others at 2.16/8 each.
         assert_millis(model.home_cost(request, direct(8)), 4.05);
-        // 0.18 + 7·0.18/4, and eight trips home at (16 + 81.92)/8 ms for 4 MiB.
+        // 0.18 + 7·0.18/4; eight trips home at (16 + 81.92)/8 ms for 4 MiB; eight reads of 0.08/4.
         let trips = 8.0 * 12.24 / 512.0;
-        assert_millis(model.flash_cost(request, direct(8), Layout::Horizontal), 0.495 + trips);
+        assert_millis(
+            model.flash_cost(request, direct(8), Layout::Horizontal),
+            0.495 + trips + 0.16,
+        );
         // Two to a server, but the drain then reads one server at a time: 8·0.08.
-        assert_millis(model.flash_cost(request, direct(8), Layout::Vertical), 0.36 + 0.64);
+        assert_millis(model.flash_cost(request, direct(8), Layout::Vertical), 0.36 + trips + 0.64);
     }
 
     #[test]

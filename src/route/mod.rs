@@ -50,16 +50,23 @@ impl Router {
     }
 
     pub fn model(&self, store: &Store, operation: Operation) -> CostModel {
+        let home = Servers {
+            figures: store.home.meters.of(operation).figures(),
+            striping: store.home.striping,
+        };
+        let meter = store.flash.meters.of(operation);
+        let striping = Striping { servers: self.flash_servers, stripe: flash::STRIPE };
+        let mut flash = Servers { figures: meter.figures(), striping };
+        if operation == Operation::Read && !meter.knows_bandwidth() {
+            // A first job never reads flash. All that it may count on is the quicker start.
+            let like_home =
+                home.figures.per_byte * striping.servers as f64 / home.striping.servers as f64;
+            flash.figures.per_byte = flash.figures.per_byte.max(like_home);
+        }
         CostModel {
             formula: self.formula,
-            home: Servers {
-                figures: store.home.meters.of(operation).figures(),
-                striping: store.home.striping,
-            },
-            flash: Servers {
-                figures: store.flash.meters.of(operation).figures(),
-                striping: Striping { servers: self.flash_servers, stripe: flash::STRIPE },
-            },
+            home,
+            flash,
             layout: self.layout,
             admit_all: self.admits_all(),
             charges_drain: self.drain == Drain::Sync,

@@ -90,6 +90,11 @@ impl Meter {
         self.figures_in(&self.state.lock()[0])
     }
 
+    /// Whether the bandwidth is more than a guess.
+    pub fn knows_bandwidth(&self) -> bool {
+        self.given.bandwidth.is_some() || self.state.lock()[0].samples > 0
+    }
+
     fn figures_in(&self, state: &State) -> Figures {
         let learned = if state.samples > 0 { state.learned } else { self.guess };
         Figures {

@@ -16,6 +16,6 @@ mod worker;
 pub use exchange::Reader;
 pub use mover::Mover;
 pub use orders::Order;
-pub use pipeline::{Budget, Pipeline};
+pub use pipeline::{Budget, Pipeline, Readers};
 pub use team::{Survey, Team};
 pub use worker::Worker;

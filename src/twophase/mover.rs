@@ -39,11 +39,12 @@ pub struct Mover {
     tier: Option<Tier>,
     /// Where the last haul ended.
     position: u64,
+    closing: bool,
 }
 
 impl Mover {
     pub fn new(pipeline: Arc<Pipeline>, tier: Option<Tier>) -> Result<Mover> {
-        let mut mover = Mover { pipeline, tier, position: 0 };
+        let mut mover = Mover { pipeline, tier, position: 0, closing: false };
         match &mover.tier {
             Some(tier) if !tier.is_pledged() => {
                 mover.pipeline.stage.accept_copies(tier.trusted_from())
@@ -158,11 +159,17 @@ impl Mover {
     ) -> Result<()> {
         let pipeline = self.pipeline.clone();
         loop {
-            let (haul, taken) = pipeline.stage.haul(blocks);
+            // Only a drain gains from seeing much at once. Short hauls free their room sooner.
+            let window = pipeline.budget.block.count(2 * pipeline.write_size());
+            let most = if pipeline.store.flash.is_empty() { window } else { usize::MAX };
+            let (haul, taken) = pipeline.stage.haul(&blocks[..blocks.len().min(most)]);
             blocks = &blocks[taken..];
             store(self, &haul, blocks.is_empty())?;
             self.position = haul.pieces.last().map_or(self.position, |last| last.end());
             pipeline.stage.release(haul);
+            if self.closing {
+                pipeline.frames.trim();
+            }
             if blocks.is_empty() {
                 return Ok(());
             }
@@ -302,6 +309,7 @@ impl Mover {
 
     /// Stores everything for good. No rank may be using the file.
     pub fn close(mut self) -> Result<()> {
+        self.closing = true;
         let mut outcome = match self.is_writing() {
             true => {
                 self.leave_on_flash().and_then(|left| if left { Ok(()) } else { self.settle() })

@@ -60,6 +60,15 @@ impl Budget {
     }
 }
 
+/// Who a read is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Readers {
+    /// One of this many processes that may be reading at once.
+    Processes(usize),
+    /// The read-ahead of a long stream, which has no start-up for flash to save.
+    Stream,
+}
+
 pub struct Pipeline {
     pub store: Arc<Store>,
     pub router: Router,
@@ -116,6 +125,12 @@ impl Pipeline {
             // A partly staged block takes an eighth more, for its bitmap.
             self.budget.frames() * 8 / 9
         }
+    }
+
+    /// The size of a long write: a round's worth, and enough to reach every server.
+    pub(super) fn write_size(&self) -> u64 {
+        let striping = self.store.home.striping;
+        self.budget.window(Operation::Write).max(striping.servers * striping.stripe)
     }
 
     fn check(&self) -> Result<()> {
@@ -186,8 +201,8 @@ impl Pipeline {
         Ok(self.store.home.stamp()?.size.max(pending))
     }
 
-    /// Fills `pieces`. `readers` is the number of processes that may be reading at once.
-    pub fn read(&self, pieces: &[Piece<'_>], readers: usize) -> Result<()> {
+    /// Fills `pieces`.
+    pub fn read(&self, pieces: &[Piece<'_>], readers: Readers) -> Result<()> {
         if self.stage.blocks() == 0 && self.store.flash.is_empty() {
             return self.read_home(pieces, readers);
         }
@@ -207,7 +222,7 @@ impl Pipeline {
         Ok(())
     }
 
-    fn read_home(&self, pieces: &[Piece<'_>], readers: usize) -> Result<()> {
+    fn read_home(&self, pieces: &[Piece<'_>], readers: Readers) -> Result<()> {
         if pieces.is_empty()
             || !self.router.may_admit(&self.store, Operation::Read)
             || self.orders.writing.load(SeqCst)
@@ -224,13 +239,18 @@ impl Pipeline {
     }
 
     /// What a miss has just read goes to flash from memory, with no second read.
-    fn copy_if_critical(&self, fetched: Fetched<'_, '_>, readers: usize, begun: Moment) {
+    fn copy_if_critical(&self, fetched: Fetched<'_, '_>, readers: Readers, begun: Moment) {
         let request = Candidate {
             operation: Operation::Read,
             extent: reach(fetched.pieces),
             distance: fetched.distance,
         };
-        let load = Load { processes: readers as u64, queued: false };
+        let processes = match readers {
+            Readers::Processes(count) => count as u64,
+            Readers::Stream if self.router.admits_all() => 1,
+            Readers::Stream => return,
+        };
+        let load = Load { processes, queued: false };
         if self.router.model(&self.store, Operation::Read).route(request, load) == Route::Home {
             return;
         }

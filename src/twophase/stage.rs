@@ -304,19 +304,21 @@ impl Stage {
     /// The staged bytes of as many of the sorted `blocks` as one haul takes, and how many that is.
     pub fn haul(&self, blocks: &[BlockId]) -> (Haul<'_>, usize) {
         let (state, mut haul, mut taken) = (self.state.lock(), Haul::default(), 0);
+        let mut parts = Vec::new();
         for &block in blocks.iter().take(state.block.count(HAUL_BYTES)) {
-            if haul.pieces.len() >= HAUL_PIECES {
+            if parts.len() >= HAUL_PIECES {
                 break;
             }
             taken += 1;
             let Some(frame) = state.index.get(block) else { continue };
             let slot = state.slots[frame];
-            state.staged(frame, state.block.extent(block), |extent| {
-                haul.pieces.push(self.place(frame, extent))
-            });
-            haul.writers.resize(haul.pieces.len(), slot.writer as Rank);
+            state.staged(frame, state.block.extent(block), |extent| parts.push((frame, extent)));
+            haul.writers.resize(parts.len(), slot.writer as Rank);
             haul.frames.push((frame, slot.version));
         }
+        // Outside the lock, as a frame may have to be mapped first.
+        drop(state);
+        haul.pieces = parts.into_iter().map(|(frame, extent)| self.place(frame, extent)).collect();
         (haul, taken)
     }
 

@@ -101,8 +101,7 @@ impl Schedule {
         let ahead = self.full.overlapping(here..u64::MAX);
         let run = ahead.chain(self.full.iter()).find(|run| run.end - run.start >= least)?;
         // One write reaches every server, and ends where a stripe does.
-        let mut end =
-            run.end.min(run.start + blocks(window.max(striping.servers * striping.stripe)));
+        let mut end = run.end.min(run.start + blocks(self.pipeline.write_size()));
         let aligned = end - end % blocks(striping.stripe);
         end = if aligned >= run.start + least { aligned } else { end };
         let run = run.start..end;

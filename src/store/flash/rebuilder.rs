@@ -1,53 +1,62 @@
 //! The rebuilder: merges the logs into long, ordered writes to the home file.
 //!
-//! It sweeps the mapping table in file order, a window at a time, and reads each window from
-//! flash while it writes the one before.
+//! It sweeps the mapping table in file order, a window at a time, and reads the next windows
+//! from flash while it writes one home.
+
+use std::collections::VecDeque;
 
 use super::Tier;
 use super::tables::Mapping;
 use crate::error::{Error, Result};
 use crate::extent::Extent;
-use crate::helper;
+use crate::helper::Started;
 use crate::span::{Piece, Span, packed, reach, runs, total_bytes};
 use crate::store::Store;
 
 /// Bounds the memory that a window of tiny extents takes.
 const WINDOW_EXTENTS: usize = 16384;
+/// One is written while two are read, so that no SSD server waits for a slower one.
+const WINDOWS: usize = 3;
 
-/// Undrained data, read back from flash.
-#[derive(Default)]
-struct Window<'a> {
-    pieces: Vec<Piece<'a>>,
-    /// Where the next window starts. `None` if this one found nothing.
-    end: Option<u64>,
-    /// Why some of the data is missing from `pieces`.
-    loss: Option<Error>,
+/// The first undrained extents from `from` on that fit in `buffer`, and their places in it.
+fn plan_window<'a>(
+    store: &Store,
+    from: u64,
+    buffer: Span<'a>,
+) -> Result<Vec<(Mapping, Piece<'a>)>> {
+    let mappings = store
+        .flash
+        .with_tables(|tables| tables.first_from(from, WINDOW_EXTENTS, buffer.len() as u64))?;
+    let pieces = packed(mappings.iter().map(|mapping| mapping.extent), buffer);
+    Ok(mappings.into_iter().zip(pieces).collect())
 }
 
-fn read_window<'a>(store: &Store, from: u64, buffer: Span<'a>) -> Result<Window<'a>> {
-    let rest = Extent::between(from, Extent::LIMIT);
-    let most = WINDOW_EXTENTS.min(buffer.len() / 512);
-    let mut mappings = store.flash.with_tables(|tables| tables.mappings(rest, most))?;
-    let mut bytes = 0;
-    let fits = |mapping: &&Mapping| {
-        bytes += mapping.extent.len;
-        bytes <= buffer.len() as u64
-    };
-    mappings.truncate(mappings.iter().take_while(fits).count());
-    let mut pieces = packed(mappings.iter().map(|mapping| mapping.extent), buffer);
-    let end = pieces.last().map(|piece| piece.end());
-
-    let mut wanted: Vec<_> = mappings.into_iter().zip(pieces.iter().copied()).collect();
+/// The pieces that could be read, in order, and why any others could not.
+fn read_window<'a>(
+    store: &Store,
+    mut wanted: Vec<(Mapping, Piece<'a>)>,
+) -> (Vec<Piece<'a>>, Option<Error>) {
     let mut loss = None;
     if store.flash.fetch(&mut wanted).is_err() {
         // One bad record must not keep its neighbours from home.
         wanted.retain(|&one| {
             store.flash.fetch(&mut [one]).map_err(|error| loss.get_or_insert(error)).is_ok()
         });
-        pieces = wanted.into_iter().map(|(_, piece)| piece).collect();
-        pieces.sort_by_key(|piece| piece.offset);
     }
-    Ok(Window { pieces, end, loss })
+    let mut pieces: Vec<_> = wanted.into_iter().map(|(_, piece)| piece).collect();
+    pieces.sort_by_key(|piece| piece.offset);
+    (pieces, loss)
+}
+
+/// Takes the bytes before `end` off the front of the sorted `pieces`.
+fn take_before<'a>(pieces: &mut VecDeque<Piece<'a>>, end: u64) -> Vec<Piece<'a>> {
+    let mut taken: Vec<_> =
+        pieces.drain(..pieces.partition_point(|piece| piece.offset < end)).collect();
+    if let Some(last) = taken.pop_if(|last| last.end() > end) {
+        taken.push(last.part(Extent::between(last.offset, end)));
+        pieces.push_front(last.part(Extent::between(end, last.end())));
+    }
+    taken
 }
 
 /// `newer`, and what it leaves of `older`. Both are sorted, and so is the result.
@@ -98,43 +107,34 @@ impl Tier {
         newer: &[Piece<'_>],
         mut go_on: impl FnMut(u64) -> bool,
     ) -> Result<()> {
-        let store = self.store.clone();
-        let half = buffer.len() / 2;
-        let mut halves = [buffer.slice(0, half), buffer.slice(half, half)];
-        // A short first window gets the disks going sooner.
-        let mut window = read_window(&store, 0, halves[0].slice(0, half.min(1 << 20)))?;
-        let (mut newer, mut sent, mut loss) = (newer.to_vec(), 0, None);
-        self.pledge.unsettle()?;
-        while let Some(end) = window.end {
-            loss = loss.or(window.loss.take());
-            sent += total_bytes(&window.pieces);
-            let more = go_on(sent);
-
-            let mut along: Vec<Piece<'_>> =
-                newer.drain(..newer.partition_point(|piece| piece.offset < end)).collect();
-            // The part beyond this window must wait, or the next would put older data over it.
-            if let Some(last) = along.pop_if(|last| last.end() > end) {
-                along.push(last.part(Extent::between(last.offset, end)));
-                newer.insert(0, last.part(Extent::between(end, last.end())));
+        let store = &*self.store.clone();
+        let size = buffer.len() / WINDOWS;
+        let mut idle: Vec<_> = (0..WINDOWS).map(|index| buffer.slice(index * size, size)).collect();
+        let (mut newer, mut loss) = (newer.iter().copied().collect(), None);
+        std::thread::scope(|scope| {
+            let (mut reading, mut next, mut sent) = (VecDeque::new(), Some(0), 0);
+            loop {
+                while let Some(from) = next
+                    && let Some(buffer) = idle.pop()
+                {
+                    let wanted = plan_window(store, from, buffer)?;
+                    next = wanted.last().map(|(_, piece)| piece.end());
+                    reading.extend(next.map(|end| {
+                        (Started::new(scope, move || read_window(store, wanted)), end, buffer)
+                    }));
+                }
+                let Some((window, end, buffer)) = reading.pop_front() else { return Ok(()) };
+                let (older, lost) = window.finish();
+                loss = loss.take().or(lost);
+                // Newer bytes beyond this window wait, or the next would put older ones over them.
+                self.write_home(&overlay(&older, &take_before(&mut newer, end)))?;
+                store.stats.drained.add(total_bytes(&older));
+                sent += total_bytes(&older);
+                next = next.filter(|_| go_on(sent));
+                idle.push(buffer);
             }
-            let merged = overlay(&window.pieces, &along);
-            halves.swap(0, 1);
-            let mut next = Window::default();
-            helper::both(
-                || store.home.write_sorted(&merged),
-                || {
-                    if more {
-                        read_window(&store, end, halves[0]).map(|window| next = window)
-                    } else {
-                        Ok(())
-                    }
-                },
-            )?;
-            store.stats.drained.add(total_bytes(&window.pieces));
-            self.forget(runs(&merged).map(reach))?;
-            window = next;
-        }
-        self.write_home(&newer)?;
+        })?;
+        self.write_home(newer.make_contiguous())?;
         loss.map_or(Ok(()), |error| Err(Error::about(store.home.path(), error)))
     }
 

@@ -24,9 +24,6 @@ use crate::error::{Context, Error, Kind, Result};
 use crate::extent::Extent;
 use crate::span::Piece;
 
-/// Address space, not memory: the owner limits the number of entries.
-const MAP_SIZE: usize = 32 << 30;
-
 /// Says that the file's `extent` lies `skip` bytes into `record`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mapping {
@@ -123,18 +120,23 @@ pub struct Tables {
 }
 
 impl Tables {
-    /// New tables: empty, or a copy of what `save` returned.
-    pub fn create(saved: Option<&[u8]>) -> Result<(Tables, Handle)> {
+    /// New tables: empty, or a copy of what `save` returned. They can grow by about `room` bytes.
+    pub fn create(saved: Option<&[u8]>, room: u64) -> Result<(Tables, Handle)> {
         let (mut memory, handle) = Handle::create()?;
-        memory.write_all(saved.unwrap_or_default()).context("load", name())?;
-        Ok((Tables::open(memory)?, handle))
+        let saved = saved.unwrap_or_default();
+        memory.write_all(saved).context("load", name())?;
+        // Address space, not memory. A commit copies the pages that it changes.
+        let size = (8 * (saved.len() as u64 + room) + (64 << 20)).next_multiple_of(1 << 20);
+        Ok((Tables::open(memory, size)?, handle))
     }
 
     pub fn attach(handle: Handle) -> Result<Tables> {
-        Tables::open(handle.open()?)
+        let memory = handle.open()?;
+        let size = memory.metadata().context("examine", name())?.len();
+        Tables::open(memory, size)
     }
 
-    fn open(memory: File) -> Result<Tables> {
+    fn open(memory: File, size: u64) -> Result<Tables> {
         let flags = EnvironmentFlags::NO_SUB_DIR
             | EnvironmentFlags::NO_LOCK
             | EnvironmentFlags::NO_SYNC
@@ -144,7 +146,7 @@ impl Tables {
             let environment = Environment::new()
                 .set_flags(flags)
                 .set_max_dbs(2)
-                .set_map_size(MAP_SIZE)
+                .set_map_size(size as usize)
                 .open(&path)?;
             let table = |name| environment.create_db(Some(name), DatabaseFlags::empty());
             let (mapping, critical) = (table("mapping")?, table("critical")?);
@@ -198,6 +200,20 @@ impl Tables {
     /// The first `most` mappings that overlap `extent`, whole.
     pub fn mappings(&self, extent: Extent, most: usize) -> Result<Vec<Mapping>> {
         self.read(self.mapping, |cursor| overlapping(cursor, extent, most))
+    }
+
+    /// The first mappings from `offset` on: at most `most`, of at most `bytes` in all.
+    pub fn first_from(&self, offset: u64, most: usize, bytes: u64) -> Result<Vec<Mapping>> {
+        let (mut found, mut total) = (Vec::new(), 0);
+        self.read(self.mapping, |cursor| {
+            scan(cursor, offset, |end, value| {
+                let mapping = Mapping::decode(end, value);
+                total += mapping.extent.len;
+                found.extend((total <= bytes).then_some(mapping));
+                total < bytes && found.len() < most
+            })
+        })?;
+        Ok(found)
     }
 
     pub fn for_each_mapping(&self, mut visit: impl FnMut(Mapping)) -> Result<()> {
@@ -338,7 +354,7 @@ mod tests {
         fn mapping_table_matches_a_map_of_every_byte(
             steps in prop::collection::vec((any::<bool>(), 0..100u64, 1..40u64), 1..40),
         ) {
-            let (mut tables, _) = Tables::create(None).unwrap();
+            let (mut tables, _) = Tables::create(None, 0).unwrap();
             let mut model = [None; 140];
             let mut mapped = 0;
             for (step, (maps, offset, len)) in steps.into_iter().enumerate() {
@@ -351,7 +367,7 @@ mod tests {
                 }
             }
 
-            let (tables, _) = Tables::create(Some(&tables.save().unwrap())).unwrap();
+            let (tables, _) = Tables::create(Some(&tables.save().unwrap()), 0).unwrap();
             let (mut buffer, mut found, mut missing) = ([0; 120], Vec::new(), Vec::new());
             tables.split(&[Piece::new(10, &mut buffer)], &mut found, &mut missing).unwrap();
             let mut seen = [None; 140];
@@ -369,7 +385,7 @@ mod tests {
 
     #[test]
     fn critical_extents_join_and_come_back_in_order() {
-        let (mut tables, _) = Tables::create(None).unwrap();
+        let (mut tables, _) = Tables::create(None, 0).unwrap();
         let extents =
             [(50, 10), (0, 10), (10, 5), (55, 10), (30, 1)].map(|(at, len)| Extent::new(at, len));
         tables.mark_critical(&extents).unwrap();

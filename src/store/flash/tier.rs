@@ -89,7 +89,10 @@ impl Tier {
             Content::Undrained(undrained) => Some(undrained.clone()),
             _ => None,
         };
-        let (mut tables, handle) = Tables::create(saved.as_deref())?;
+        let (mut tables, handle) = Tables::create(
+            saved.as_deref(),
+            table_memory + made.as_ref().map_or(0, |made| 2 * made.journal.len),
+        )?;
         if let Some(made) = &made {
             made.journal
                 .replay(&entry)?
