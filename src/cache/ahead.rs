@@ -99,24 +99,23 @@ impl Cache {
 
         let mut queue = self.ahead.lock();
         let (room, now) = (budget.block.count(self.room_ahead()), Moment::now());
-        let queued = queue.header[0].closed == 0
-            && self.change(|state| {
-                blocks.retain(|&block| !state.holds(block));
-                if state.blocks_ahead() + blocks.len() > room
-                    && now.since(queue.header[0].last_added) > ABANDONED
-                {
-                    state.drop_ahead();
-                }
-                state.blocks_ahead() + blocks.len() <= room
-                    && blocks.iter().all(|&block| {
-                        queue.header[0].last_added = now;
-                        state.holds(block)
-                            || state
-                                .queue(block, most_cached, budget.cache_frames())
-                                .map(|frame| queue.push(frame))
-                                .is_some()
-                    })
-            });
+        if queue.header[0].closed != 0 {
+            return false;
+        }
+        let queued = self.change(|state| {
+            blocks.retain(|&block| !state.holds(block));
+            if state.blocks_ahead() + blocks.len() > room
+                && now.since(queue.header[0].last_added) > ABANDONED
+            {
+                state.drop_ahead();
+            }
+            state.blocks_ahead() + blocks.len() <= room
+                && blocks.iter().all(|&block| {
+                    queue.header[0].last_added = now;
+                    state.holds(block)
+                        || state.queue(block, most_cached).map(|frame| queue.push(frame)).is_some()
+                })
+        });
         let header = &mut queue.header[0];
         let missing = depth.max(DEPTH).saturating_sub(header.fetchers).min(header.len);
         header.fetchers += missing;

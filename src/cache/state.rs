@@ -60,6 +60,8 @@ pub struct State {
     index: BlockIndex,
     slots: Table<Slot>,
     replacement: Replacement,
+    /// For kept and read-ahead blocks together, so that the stage always finds its reserve.
+    capacity: usize,
     frames: Arc<Frames>,
 }
 
@@ -75,6 +77,7 @@ impl State {
             index: BlockIndex::new(arena, frames.capacity())?,
             slots: arena.table(frames.capacity())?,
             replacement: Replacement::new(arena, policy, capacity)?,
+            capacity,
             frames,
         })
     }
@@ -103,6 +106,9 @@ impl State {
         self.slots[frame].pins += 1;
         self.end_ahead(frame);
         self.slots[frame].kept |= u8::from(matches!(outcome, Some(Outcome::Admitted { .. })));
+        if self.replacement.cached() + self.blocks_ahead() > self.capacity {
+            self.shrink(1, 0);
+        }
         Some(frame)
     }
 
@@ -127,15 +133,10 @@ impl State {
     }
 
     /// Gives an absent `block` a frame, pinned until `finish`, at the cost of a cached block if
-    /// there are `most_cached` of those, or the two kinds together fill `capacity`.
-    pub fn queue(
-        &mut self,
-        block: BlockId,
-        most_cached: usize,
-        capacity: usize,
-    ) -> Option<FrameId> {
+    /// there are `most_cached` of those, or the two kinds together fill the cache.
+    pub fn queue(&mut self, block: BlockId, most_cached: usize) -> Option<FrameId> {
         let cached = self.replacement.cached();
-        if cached >= most_cached || cached + self.blocks_ahead() >= capacity {
+        if cached >= most_cached || cached + self.blocks_ahead() >= self.capacity {
             self.shrink(1, 0);
         }
         let frame = self.list(block)?;

@@ -100,7 +100,12 @@ impl File {
         }
         stats.requests.add(1);
         bytes.add(request.file.len());
-        if !request.file.is_empty() {
+        // A small request straight to a fast home takes too little time to pay for its record.
+        let negligible = !collective
+            && request.file.len() < URGENT_READ
+            && self.settings.trace.is_none()
+            && self.pipeline.goes_straight(operation);
+        if !request.file.is_empty() && !negligible {
             // Between nodes, a collective read uses the caches of the blocks' owners.
             let cached = operation == Operation::Read
                 && self.caches()

@@ -84,11 +84,13 @@ impl Observer {
         }
         if requests {
             let mut streams = self.streams.lock();
-            streams[self.place] = own.trackers.each_ref().map(Tracker::stream);
+            let latest = own.trackers.each_ref().map(Tracker::stream);
+            streams[self.place] = latest;
             let reads: Vec<_> =
                 streams.iter().map(|of_rank| of_rank[Operation::Read as usize]).collect();
             self.cache.protect(reads.iter().filter_map(Stream::looping_since).min());
             drop(streams);
+            tracing::debug!(place = self.place, read = ?latest[0], write = ?latest[1], "pattern");
             if let Some(request) = last_read {
                 self.read_ahead(&mut own, &request, &reads);
             }

@@ -17,6 +17,7 @@ pub struct Stream {
     /// The latest request, from its first byte to its last.
     pub reach: Extent,
     pub bytes: u64,
+    pub dimensions: u64,
     pub shape: u64,
     pub time: Moment,
     pub step: i64,
@@ -73,8 +74,16 @@ impl Tracker {
             return self.stream;
         }
         let (step, count) = if alike { (step, 2) } else { (0, 1) };
-        let mut stream =
-            Stream { reach, bytes: request.len(), shape, time, step, count, ..Stream::default() };
+        let mut stream = Stream {
+            reach,
+            bytes: request.len(),
+            dimensions: request.dimensions(),
+            shape,
+            time,
+            step,
+            count,
+            ..Stream::default()
+        };
         let from = before.signature();
         // Chance brings a program back to a place, but seldom by the same way.
         if let Some(visit) = self

@@ -66,6 +66,10 @@ impl Strided {
         Extent::between(start, self.len.checked_sub(1).map_or(start, end))
     }
 
+    pub fn dimensions(&self) -> u64 {
+        self.tiling.as_ref().map_or(1, |tiling| tiling.dimensions().max(2))
+    }
+
     pub fn mean_piece(&self) -> u64 {
         self.tiling.as_ref().map_or(self.len, |tiling| tiling.size / tiling.pieces)
     }
@@ -176,7 +180,9 @@ mod tests {
     #[test]
     fn vector_takes_one_row() {
         let tiling = Tiling::new((0..100_000).map(|index| (index * 24, 8)), 2_400_000);
-        assert_eq!(tiling.rows.len(), 1);
+        assert_eq!((tiling.rows.len(), tiling.dimensions()), (1, 2));
+        let cube = Tiling::new((0..12).map(|index| (index / 3 * 1000 + index % 3 * 24, 8)), 4000);
+        assert_eq!((cube.rows.len(), cube.dimensions()), (4, 3));
         assert_eq!(tiling.displacement_of(800_003), 2_400_003);
     }
 

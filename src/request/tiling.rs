@@ -25,6 +25,7 @@ pub struct Tiling {
     pub(super) size: u64,
     pub(super) period: i64,
     pub(super) pieces: u64,
+    dimensions: u64,
     /// Equal for equal tilings, in any process.
     pub(super) fingerprint: u64,
 }
@@ -42,7 +43,8 @@ impl fmt::Display for Tiling {
 impl Tiling {
     /// `pieces` are displacements and lengths, in the order in which data fills them.
     pub fn new(pieces: impl IntoIterator<Item = (i64, u64)>, period: i64) -> Tiling {
-        let mut tiling = Tiling { rows: Vec::new(), size: 0, period, pieces: 0, fingerprint: 0 };
+        let mut tiling =
+            Tiling { rows: Vec::new(), size: 0, period, pieces: 0, dimensions: 0, fingerprint: 0 };
         let mut pieces = pieces.into_iter().filter(|&(_, len)| len > 0).peekable();
         while let Some((offset, mut len)) = pieces.next() {
             while let Some((_, more)) = pieces.next_if(|&(next, _)| next == offset + len as i64) {
@@ -52,6 +54,7 @@ impl Tiling {
         }
         let mut hasher = Xxh3::new();
         (&tiling.rows, period).hash(&mut hasher);
+        tiling.dimensions = tiling.count_dimensions();
         tiling.fingerprint = hasher.finish();
         tiling
     }
@@ -73,6 +76,25 @@ impl Tiling {
     /// Data bytes in one tile.
     pub fn size(&self) -> u64 {
         self.size
+    }
+
+    /// How many nested loops would walk one tile: 1 for a single piece, 2 for a vector, 3 for a
+    /// vector of vectors. Anything less regular counts as 4.
+    pub fn dimensions(&self) -> u64 {
+        self.dimensions
+    }
+
+    fn count_dimensions(&self) -> u64 {
+        let shape = |row: &Row| (row.len, row.stride, row.count);
+        let even = |rows: &[Row]| {
+            rows[1].offset - rows[0].offset == self.rows[1].offset - self.rows[0].offset
+                && shape(&rows[0]) == shape(&rows[1])
+        };
+        match self.rows.len() {
+            0 | 1 => self.pieces.min(2),
+            _ if self.rows.windows(2).all(even) => 3,
+            _ => 4,
+        }
     }
 
     pub fn fingerprint(&self) -> u64 {

@@ -115,8 +115,10 @@ impl CostModel {
         match self.formula {
             Formula::Full => {
                 let sharing = load.requests().div_ceil(groups.min(load.processes));
-                // Queued requests share one append to the log, and so one start-up.
-                let startups = if load.queued { 0.0 } else { 1.0 };
+                // Queued requests share one append to the log, and so one start-up. Against a
+                // home that starts about as quickly, that alone is not worth the detour.
+                let shared = load.queued && self.home.figures.startup > 2.0 * startup;
+                let startups = if shared { 0.0 } else { 1.0 };
                 group.contended(request.extent, startups, sharing)
                     + self.second_trip(request, load, group)
             }

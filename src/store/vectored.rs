@@ -9,16 +9,27 @@ use crate::span::Piece;
 /// Linux's limit on the buffers of one call.
 const MOST_BUFFERS: usize = 1024;
 
-type Call = unsafe extern "C" fn(i32, *const libc::iovec, i32, libc::off_t) -> isize;
+#[derive(Clone, Copy)]
+enum Call {
+    Read,
+    Write,
+}
 
 /// Returns the bytes moved, which fall short only if a call moves nothing.
 fn repeat(call: Call, file: &File, offset: u64, mut buffers: &mut [libc::iovec]) -> Result<u64> {
     let mut done = 0;
     while !buffers.is_empty() {
         let count = buffers.len().min(MOST_BUFFERS) as i32;
+        let (descriptor, at) = (file.as_raw_fd(), (offset + done) as libc::off_t);
         // SAFETY: the buffers come from spans that the caller still holds.
-        let moved =
-            unsafe { call(file.as_raw_fd(), buffers.as_ptr(), count, (offset + done) as _) };
+        let moved = unsafe {
+            match (call, &*buffers) {
+                (Call::Read, [only]) => libc::pread(descriptor, only.iov_base, only.iov_len, at),
+                (Call::Write, [only]) => libc::pwrite(descriptor, only.iov_base, only.iov_len, at),
+                (Call::Read, _) => libc::preadv(descriptor, buffers.as_ptr(), count, at),
+                (Call::Write, _) => libc::pwritev(descriptor, buffers.as_ptr(), count, at),
+            }
+        };
         let mut moved = match usize::try_from(moved).map_err(|_| Error::last_os_error()) {
             Ok(0) => break,
             Ok(moved) => moved,
@@ -56,11 +67,11 @@ fn transfer(call: Call, file: &File, run: &[Piece<'_>]) -> Result<u64> {
 
 /// Fills `run`, which is unbroken in the file. Returns the bytes that the file had.
 pub fn read(file: &File, run: &[Piece<'_>]) -> Result<u64> {
-    transfer(libc::preadv, file, run)
+    transfer(Call::Read, file, run)
 }
 
 /// Writes all of `run`, which is unbroken in the file.
 pub fn write(file: &File, run: &[Piece<'_>]) -> Result<()> {
-    let written = transfer(libc::pwritev, file, run)?;
+    let written = transfer(Call::Write, file, run)?;
     if written < crate::span::reach(run).len { Err(ErrorKind::WriteZero.into()) } else { Ok(()) }
 }

@@ -230,7 +230,7 @@ impl Mover {
                 self.discard_copies();
                 self.pipeline.stage.accept_copies(trusted_from);
             }
-        } else if !self.leave_on_flash()? {
+        } else if !self.leave_on_flash()? || self.pipeline.store.flash.is_empty() {
             self.settle()?;
         }
         self.pipeline.store.home.sync()
@@ -322,7 +322,9 @@ impl Mover {
         {
             let blocks = self.pipeline.stage.list();
             let rescued = self.haul_each(&blocks, |mover, haul, _| mover.store(haul, Way::Rescue));
-            if self.tier.as_mut().map_or(Ok(()), Tier::commit).and(rescued).is_ok() {
+            if self.tier.as_mut().map_or(Ok(()), Tier::rescue).and(rescued).is_ok()
+                && self.pipeline.store.flash.undrained_bytes() > 0
+            {
                 error.message += "; the rest is kept on flash for `slacache drain`";
             }
         }

@@ -61,6 +61,20 @@ fn write_replaces_what_was_cached() {
 }
 
 #[test]
+fn abandoned_read_ahead_and_a_full_cache_leave_room_for_writes() {
+    let site = Site::new(0);
+    let content = site.create("f", 1, 32 * M);
+    site.job("f", 1).set("memory", "8M").run(|rank| {
+        for step in 0..64 {
+            rank.check(at(step * 64 * K, 64 * K), &content);
+        }
+        rank.check(at(16 * M, 16 * M), &content);
+        rank.write(at(32 * M - 4 * M, 4 * M), &vec![0; 32 * M]);
+    });
+    assert_same(&site.content("f"), &[&content[..28 * M], &vec![0; 4 * M]].concat());
+}
+
+#[test]
 fn streams_read_ahead_stay_right_under_writes_and_a_tiny_budget() {
     for memory in ["0", "64K", "4M"] {
         let site = Site::new(0);

@@ -13,6 +13,14 @@ use super::tables::Change;
 use crate::error::Result;
 use crate::store::Stamp;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Occasion {
+    Sync,
+    /// The home file system is failing, and the program is told so. The data is kept even if no
+    /// marker can be left there.
+    Rescue,
+}
+
 pub struct Pledge {
     entry: Entry,
     home: PathBuf,
@@ -52,6 +60,7 @@ impl Pledge {
         &mut self,
         stamp: Stamp,
         bytes: u64,
+        occasion: Occasion,
         table: impl FnOnce() -> Result<Vec<Change>>,
     ) -> Result<()> {
         let before = self.made.as_ref().map(|made| made.journal);
@@ -63,18 +72,8 @@ impl Pledge {
                 entry::sync_directory(self.entry.first_area()).map(|()| journal)?
             }
         };
-        let marked = match &self.made {
-            Some(made) => made.marked.clone(),
-            None => self.mark(stamp)?,
-        };
-        let undrained = Undrained {
-            stamp,
-            settled: true,
-            journal,
-            bytes,
-            marked: marked.clone(),
-            failure: None,
-        };
+        let marked = self.mark(stamp, occasion)?;
+        let undrained = Undrained { stamp, settled: true, journal, bytes, marked, failure: None };
         if let Err(error) = self.store(undrained.clone()) {
             // The rename may have happened, so there is something to withdraw either way.
             self.made.get_or_insert(undrained);
@@ -86,13 +85,34 @@ impl Pledge {
             .map_or(Ok(()), |old| self.remove_journal(old))
     }
 
-    fn mark(&self, stamp: Stamp) -> Result<Vec<StoredPath>> {
-        Manifest::write(&self.entry, &self.home, Content::Empty, Durable)?;
-        let directories = [self.home.parent().unwrap_or(Path::new("/")), self.entry.first_area()];
-        for directory in directories {
-            Marker::write(&Marker::path(directory, stamp.inode), &self.home, stamp, &self.entry)?;
+    /// Writes the markers that are missing, and returns the directories that have one.
+    fn mark(&self, stamp: Stamp, occasion: Occasion) -> Result<Vec<StoredPath>> {
+        let mut marked = match &self.made {
+            Some(made) => made.marked.clone(),
+            None => Manifest::write(&self.entry, &self.home, Content::Empty, Durable)
+                .map(|()| Vec::new())?,
+        };
+        for directory in [self.entry.first_area(), self.home.parent().unwrap_or(Path::new("/"))] {
+            if marked.iter().all(|known| known.0 != directory) {
+                match Marker::write(
+                    &Marker::path(directory, stamp.inode),
+                    &self.home,
+                    stamp,
+                    &self.entry,
+                ) {
+                    Ok(()) => marked.push(StoredPath(directory.into())),
+                    Err(_) if occasion == Occasion::Rescue => {}
+                    Err(error) => {
+                        if self.made.is_none() {
+                            let _ =
+                                entry::remove(&Marker::path(self.entry.first_area(), stamp.inode));
+                        }
+                        return Err(error);
+                    }
+                }
+            }
         }
-        Ok(directories.map(|directory| StoredPath(directory.into())).into())
+        Ok(marked)
     }
 
     fn remove_journal(&self, journal: Committed) -> Result<()> {

@@ -149,7 +149,7 @@ pub(super) fn resolve(
     });
     if outcome.is_err() {
         // Records how far the drain got, and settles the stamp again.
-        let _ = tier.commit();
+        let _ = tier.rescue();
     }
     tier.close();
     outcome.map(|()| undrained.bytes)

@@ -11,7 +11,7 @@ use super::claim::Claim;
 use super::entry::{self, Durability, Entry};
 use super::log::{Group, Log, RECORD, Record, segment_in};
 use super::manifest::{Content, Manifest};
-use super::pledge::Pledge;
+use super::pledge::{Occasion, Pledge};
 use super::tables::{Change, Mapping, Tables};
 use super::writer::{Placed, Writer};
 use super::{Flash, Link};
@@ -374,9 +374,22 @@ impl Tier {
 
     /// Makes all that this tier holds durable, and findable by every later open.
     pub fn commit(&mut self) -> Result<()> {
+        self.store.home.sync()?;
+        self.commit_on(Occasion::Sync)
+    }
+
+    /// Commits as well as it can be done while the home file system is failing.
+    pub fn rescue(&mut self) -> Result<()> {
+        // Data that was drained and may not be durable is still in the journal that stands.
+        match self.store.home.sync() {
+            Err(error) if self.pledge.stands() => Err(error),
+            _ => self.commit_on(Occasion::Rescue),
+        }
+    }
+
+    fn commit_on(&mut self, occasion: Occasion) -> Result<()> {
         let store = self.store.clone();
-        let Store { home, flash, .. } = &*store;
-        home.sync()?;
+        let flash = &store.flash;
         let bytes = flash.undrained_bytes();
         if bytes == 0 {
             return self.pledge.withdraw();
@@ -390,7 +403,7 @@ impl Tier {
             })?;
             Ok(changes)
         };
-        self.pledge.make(self.stamp, bytes, table)?;
+        self.pledge.make(self.stamp, bytes, occasion, table)?;
         // Any write after we return must show in the stamp.
         std::thread::sleep(self.trusted_from.since(Moment::now()));
         Ok(())
