@@ -52,11 +52,32 @@ impl Tiling {
             }
             tiling.push(offset, len);
         }
+        tiling.finished()
+    }
+
+    /// The tiling that is displayed as `period` and `rows` of offset, length, stride and count.
+    /// `None` if a row is empty, or if a displacement or the size overflows.
+    pub fn from_rows(rows: &[(i64, u64, i64, u64)], period: i64) -> Option<Tiling> {
+        let mut tiling =
+            Tiling { rows: Vec::new(), size: 0, period, pieces: 0, dimensions: 0, fingerprint: 0 };
+        for &(offset, len, stride, count) in rows {
+            let bytes = i64::try_from(len.checked_mul(count)?).ok().filter(|&bytes| bytes > 0)?;
+            let last = offset.checked_add(stride.checked_mul(count as i64 - 1)?)?;
+            offset.max(last).checked_add(len as i64)?;
+            offset.checked_sub(tiling.rows.last().map_or(0, |before| before.offset))?;
+            tiling.rows.push(Row { offset, len, stride, count, before: tiling.size });
+            tiling.size = bytes.checked_add(tiling.size as i64)? as u64;
+            tiling.pieces += count;
+        }
+        Some(tiling.finished())
+    }
+
+    fn finished(mut self) -> Tiling {
         let mut hasher = Xxh3::new();
-        (&tiling.rows, period).hash(&mut hasher);
-        tiling.dimensions = tiling.count_dimensions();
-        tiling.fingerprint = hasher.finish();
-        tiling
+        (&self.rows, self.period).hash(&mut hasher);
+        self.dimensions = self.count_dimensions();
+        self.fingerprint = hasher.finish();
+        self
     }
 
     fn push(&mut self, offset: i64, len: u64) {
@@ -135,5 +156,25 @@ impl Tiling {
         let piece = (distance / stride).min(row.count - 1);
         let byte = (distance - piece * stride).min(row.len);
         tiles as u64 * self.size + row.before + piece * row.len + byte
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn displayed_rows_give_the_same_tiling_again() {
+        let tiling = Tiling::new([(4, 8), (20, 8), (36, 8), (50, 3)], 64);
+        assert_eq!(tiling.to_string(), "64 4,8,16,3 50,3,0,1");
+        assert_eq!(Tiling::from_rows(&[(4, 8, 16, 3), (50, 3, 0, 1)], 64), Some(tiling));
+    }
+
+    #[test]
+    fn empty_or_overflowing_rows_give_no_tiling() {
+        for row in [(0, 0, 8, 1), (0, 8, 8, 0), (0, 1 << 40, 0, 1 << 40), (1, 1, i64::MAX, 2)] {
+            assert_eq!(Tiling::from_rows(&[row], 64), None, "{row:?}");
+        }
+        assert_eq!(Tiling::from_rows(&[(i64::MIN, 1, 0, 1), (8, 1, 0, 1)], 64), None);
     }
 }
