@@ -4,7 +4,10 @@ mod calibrate;
 mod drain;
 mod evict;
 mod output;
+mod report;
+mod simulate;
 mod status;
+mod trace;
 
 use std::process::ExitCode;
 
@@ -31,6 +34,8 @@ enum Command {
     Drain(drain::Arguments),
     Evict(evict::Arguments),
     Calibrate(calibrate::Arguments),
+    Simulate(simulate::Arguments),
+    Report(report::Arguments),
 }
 
 fn settings() -> Result<Settings> {
@@ -47,6 +52,8 @@ fn main() -> ExitCode {
         Command::Drain(arguments) => drain::run(&arguments, &settings),
         Command::Evict(arguments) => evict::run(&arguments, &settings),
         Command::Calibrate(arguments) => calibrate::run(&arguments, &settings),
+        Command::Simulate(arguments) => simulate::run(&arguments, &settings),
+        Command::Report(arguments) => report::run(&arguments, &settings),
     });
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
