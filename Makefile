@@ -19,6 +19,7 @@ bench: install testbed
 
 test: install testbed
 	@ci/packages test
+	@ci/test-tools
 	@ci/test
 
 lint:

@@ -57,8 +57,8 @@ impl Router {
         let meter = store.flash.meters.of(operation);
         let striping = Striping { servers: self.flash_servers, stripe: flash::STRIPE };
         let mut flash = Servers { figures: meter.figures(), striping };
-        if operation == Operation::Read && !meter.knows_bandwidth() {
-            // A first job never reads flash. All that it may count on is the quicker start.
+        if !meter.knows_bandwidth() {
+            // Until flash has been timed, and a first job never reads it, only its quicker start is certain.
             let like_home =
                 home.figures.per_byte * striping.servers as f64 / home.striping.servers as f64;
             flash.figures.per_byte = flash.figures.per_byte.max(like_home);

@@ -111,6 +111,8 @@ pub const BENCH: &[Row] = &[
         &[job(1, "4M random writes", 0.9, 1.0)]),
     row(13, on(Tmpfs, 2, "ior --order random --request 4M --total 1G --read --passes 3"),
         &[job(1, "4M random reads", 0.9, 1.0)]),
+    row(14, on(Tiers, 4, "btio --edge 64 --dumps 20 --read"),
+        &[job(1, "BTIO read-back", 1.2, 1.4)]),
 ];
 
 /// The largest file of a workload on tmpfs.
@@ -133,7 +135,7 @@ pub const PAPER_COLUMNS: &[(&str, Settings)] = &[
 
 #[rustfmt::skip]
 pub const PAPER_ROWS: &[(&str, Workload)] = &[
-    ("IOR random write, 8 KiB", on(Tiers, 8, "ior --order random --request 8K --total 32M")),
+    ("IOR random write, 8 KiB", on(Tiers, 8, "ior --order random --request 8K --total 128M")),
     ("IOR random write, 64 KiB", on(Tiers, 8, "ior --order random --request 64K --total 128M")),
     ("IOR random write, 512 KiB", on(Tiers, 8, "ior --order random --request 512K --total 128M")),
     ("IOR random write, 4 MiB", on(Tiers, 8, "ior --order random --request 4M --total 256M")),
