@@ -1,7 +1,7 @@
 //! Messages on standard error, filtered by the `log` setting.
 
 use std::fmt;
-use std::sync::OnceLock;
+use std::sync::{Mutex, OnceLock, PoisonError};
 
 use tracing::{Event, Level, Subscriber};
 use tracing_subscriber::filter::Targets;
@@ -56,5 +56,15 @@ pub fn apply(filter: &Targets) {
 pub fn ensure() {
     if FILTER.get().is_none() {
         apply(&Targets::new().with_default(Level::WARN));
+    }
+}
+
+/// Warns of something that every open would meet again, once for the process.
+pub fn warn_once(message: String) {
+    static SAID: Mutex<Vec<String>> = Mutex::new(Vec::new());
+    let mut said = SAID.lock().unwrap_or_else(PoisonError::into_inner);
+    if !said.contains(&message) {
+        tracing::warn!("{message}");
+        said.push(message);
     }
 }

@@ -1,4 +1,5 @@
-//! Read-ahead: one queue for the node, so that the disks see one stream at a time and in order.
+//! Read-ahead and collective rounds share one queue for the node, so that the disks see one
+//! stream at a time and in order.
 //!
 //! Any rank's helper may add to it, and starts a thread if too few are serving it. A rank that
 //! needs a queued block waits for its turn rather than break the order.
@@ -21,7 +22,7 @@ use crate::twophase::{Pipeline, Readers};
 /// One read is waiting at the servers while another is served. More would overtake each other.
 const DEPTH: usize = 2;
 /// The least that is read at once. A request is answered as soon as its own section is in.
-pub const SECTION: u64 = 1 << 20;
+const SECTION: u64 = 1 << 20;
 /// In seconds.
 const LONGEST_HEAD_START: f64 = 1.5e-3;
 /// A stream through a file of up to this size, or a quarter of the cache, is kept whole.
@@ -95,7 +96,7 @@ impl Cache {
         // out to be a loop.
         let scan =
             size > SMALL_FILE.max(budget.memory / 4) && self.protected_since() == Moment::NEVER;
-        let most_cached = if scan { budget.reserve_frames() } else { usize::MAX };
+        let most_cached = if scan { budget.reserve_frames() / 2 } else { usize::MAX };
 
         let mut queue = self.ahead.lock();
         let (room, now) = (budget.block.count(self.room_ahead()), Moment::now());
@@ -103,7 +104,7 @@ impl Cache {
             return false;
         }
         let queued = self.change(|state| {
-            blocks.retain(|&block| !state.holds(block));
+            blocks.retain(|&block| !state.is_on_its_way(block));
             if state.blocks_ahead() + blocks.len() > room
                 && now.since(queue.header[0].last_added) > ABANDONED
             {
@@ -112,7 +113,7 @@ impl Cache {
             state.blocks_ahead() + blocks.len() <= room
                 && blocks.iter().all(|&block| {
                     queue.header[0].last_added = now;
-                    state.holds(block)
+                    state.is_on_its_way(block)
                         || state.queue(block, most_cached).map(|frame| queue.push(frame)).is_some()
                 })
         });
@@ -121,41 +122,58 @@ impl Cache {
         header.fetchers += missing;
         drop(queue);
 
+        let readers = Readers::Processes(depth.max(DEPTH));
         fetchers.0.retain(|thread| !thread.is_finished());
         for _ in 0..missing {
             let cache = self.clone();
-            match helper::spawn("ahead", move || cache.fetch()) {
+            match helper::spawn("ahead", move || cache.fetch(None, readers)) {
                 Ok(thread) => fetchers.0.push(thread),
-                Err(_) => self.fetch(),
+                Err(_) => self.fetch(None, readers),
             }
         }
         queued
     }
 
-    /// The next run of queued blocks. If there is none, the calling thread must end.
-    fn next_section(&self) -> Vec<(BlockId, FrameId)> {
-        let (budget, striping) = (self.pipeline.budget, self.pipeline.store.home.striping);
-        let most = budget.block.count(SECTION.max(striping.servers * striping.stripe));
+    /// Queues what any rank wants of a collective round that ends at block `end`, and helps to
+    /// load it. The round then reaches the disks in order, and read-ahead follows it.
+    pub(super) fn load_round_in_order(&self, end: BlockId, readers: Readers) {
+        let mut queue = self.ahead.lock();
+        let wanted = self.state.lock().claim_run(end, usize::MAX);
+        wanted.into_iter().for_each(|(_, frame)| queue.push(frame));
+        drop(queue);
+        self.fetch(Some(end), readers);
+    }
+
+    /// The next run of queued blocks. A rank takes only those before `end`; a thread with no
+    /// `end` must stop if there are none.
+    fn next_section(&self, end: Option<BlockId>) -> Vec<(BlockId, FrameId)> {
+        let (block, home) = (self.pipeline.budget.block, &self.pipeline.store.home);
+        let most = block.count(SECTION.max(home.striping.servers * home.striping.stripe));
+        let near = 1..=1 + block.count(home.bridge()) as u64;
         let mut section: Vec<(BlockId, FrameId)> = Vec::new();
         let (mut queue, state) = (self.ahead.lock(), self.state.lock());
         while section.len() < most
             && queue.header[0].closed == 0
             && let Some(frame) = queue.pop_if(|frame| {
-                section.last().is_none_or(|(last, _)| state.block_in(frame).0 == last.0 + 1)
+                let next = state.block_in(frame);
+                end.is_none_or(|end| next < end)
+                    && section
+                        .last()
+                        .is_none_or(|(last, _)| near.contains(&next.0.wrapping_sub(last.0)))
             })
         {
             section.push((state.block_in(frame), frame));
         }
-        queue.header[0].fetchers -= usize::from(section.is_empty());
+        queue.header[0].fetchers -= usize::from(section.is_empty() && end.is_none());
         section
     }
 
-    /// Serves the queue until it is empty.
-    fn fetch(&self) {
+    /// Serves the queue until it is empty or has reached `end`.
+    fn fetch(&self, end: Option<BlockId>, readers: Readers) {
         let Pipeline { frames, store, .. } = &*self.pipeline;
         loop {
             let mut turn = self.turn.lock();
-            let section = self.next_section();
+            let section = self.next_section(end);
             if section.is_empty() {
                 return;
             }
@@ -166,13 +184,13 @@ impl Cache {
             let bytes = section.len() as u64 * frames.block().bytes();
             let transfer = bytes as f64 * store.home.meters.read.figures().per_byte
                 / store.home.striping.servers as f64;
-            turn[0] = Moment::now()
-                .after(Duration::from_secs_f64((transfer / 2.0).min(LONGEST_HEAD_START)));
+            let long = bytes >= SECTION / 4;
+            if long {
+                turn[0] = Moment::now()
+                    .after(Duration::from_secs_f64((transfer / 2.0).min(LONGEST_HEAD_START)));
+            }
             drop(turn);
-            self.load(
-                &section,
-                if bytes >= SECTION / 4 { Readers::Stream } else { Readers::Processes(DEPTH) },
-            );
+            self.load(&section, if long { Readers::Stream } else { readers });
         }
     }
 

@@ -1,7 +1,6 @@
 //! One rank's hold on the blocks that it is about to copy.
 
 use super::Cache;
-use super::ahead::SECTION;
 use super::state::{Phase, Reference};
 use crate::clock::Moment;
 use crate::comm::FrameId;
@@ -60,17 +59,15 @@ impl Cache {
         /// On a fast home, the work is the copy, and short runs spread it over the ranks.
         const SHARE: u64 = 512 << 10;
         let (block, home) = (self.pipeline.budget.block, &self.pipeline.store.home);
-        let most = if home.meters.read.is_fast() { block.count(SHARE).max(1) } else { usize::MAX };
-        let (end, bridge) =
-            (BlockId(block.of(window.end() - 1).0 + 1), block.count(home.bridge()) as u64);
+        let end = BlockId(block.of(window.end() - 1).0 + 1);
+        if !home.meters.read.is_fast() {
+            return self.load_round_in_order(end, readers);
+        }
         loop {
-            let run = self.state.lock().claim_run(end, most, bridge);
+            let run = self.state.lock().claim_run(end, block.count(SHARE).max(1));
             if run.is_empty() {
                 return;
             }
-            // Read-ahead for the rest of the call must follow a long read, not cut into it.
-            let long = run.len() >= block.count(SECTION) && !home.meters.read.is_fast();
-            let _turn = long.then(|| self.turn.lock());
             self.load(&run, readers);
         }
     }

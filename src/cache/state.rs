@@ -128,13 +128,17 @@ impl State {
         self.header[0].ahead
     }
 
-    pub fn holds(&self, block: BlockId) -> bool {
-        self.index.get(block).is_some()
+    /// Whether `block` is here, or somebody has taken on loading it.
+    pub fn is_on_its_way(&self, block: BlockId) -> bool {
+        self.index.get(block).is_some_and(|frame| self.phase(frame) != Phase::Wanted)
     }
 
-    /// Gives an absent `block` a frame, pinned until `finish`, at the cost of a cached block if
+    /// Claims a wanted `block`, or gives an absent one a frame, pinned until `finish`, at the cost of a cached block if
     /// there are `most_cached` of those, or the two kinds together fill the cache.
     pub fn queue(&mut self, block: BlockId, most_cached: usize) -> Option<FrameId> {
+        if let Some(frame) = self.index.get(block) {
+            return self.claim(frame).then_some(frame);
+        }
         let cached = self.replacement.cached();
         if cached >= most_cached || cached + self.blocks_ahead() >= self.capacity {
             self.shrink(1, 0);
@@ -226,15 +230,11 @@ impl State {
         self.header[0].cursor = first;
     }
 
-    /// Claims the round's next run of up to `most` wanted blocks before `end`, whoever wants
-    /// them. A run goes on over gaps of up to `bridge` blocks.
-    pub fn claim_run(&mut self, end: BlockId, most: usize, bridge: u64) -> Vec<(BlockId, FrameId)> {
-        let mut run: Vec<(BlockId, FrameId)> = Vec::new();
+    /// Claims the round's next `most` wanted blocks before `end`, whoever wants them.
+    pub fn claim_run(&mut self, end: BlockId, most: usize) -> Vec<(BlockId, FrameId)> {
+        let mut run = Vec::new();
         let mut block = self.header[0].cursor;
-        while block < end
-            && run.len() < most
-            && run.last().is_none_or(|(last, _)| block.0 - last.0 <= bridge + 1)
-        {
+        while block < end && run.len() < most {
             run.extend(
                 self.index
                     .get(block)

@@ -79,7 +79,7 @@ fn agree_on_settings(comm: &(dyn Comm + 'static), sources: &Sources) -> Result<S
     }
     logging::apply(&settings.log);
     if comm.rank() == 0 {
-        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        warnings.into_iter().for_each(logging::warn_once);
     }
     Ok(settings)
 }

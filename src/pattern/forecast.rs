@@ -8,6 +8,8 @@ use crate::request::Strided;
 /// A stream that soon ends has then wasted little.
 const GROWTH: u64 = 8;
 const DISTANCE: (u64, u64) = (1 << 20, 16 << 20);
+/// From this size, a first request is read ahead, with a quarter of this beyond it.
+const OPENING: u64 = 8 << 20;
 /// How many requests ahead a sparse stream is read.
 const SPARSE_REQUESTS: u64 = 8;
 
@@ -37,6 +39,22 @@ impl Forecaster {
         room: u64,
     ) -> Option<Forecast> {
         let stream = streams[own];
+        // A large first request that the ranks share out most likely begins a sweep.
+        let Stream { reach, bytes, .. } = stream;
+        if stream.count == 1
+            && reach.len >= OPENING
+            && bytes < reach.len
+            && bytes * streams.len() as u64 >= reach.len
+        {
+            self.stream = (stream.start(), 0);
+            let first = reach
+                .offset
+                .saturating_sub((bytes * streams.len() as u64 - reach.len).min(OPENING / 8));
+            return Some(Forecast::Stretch(Extent::new(
+                first,
+                (reach.end() - first + OPENING / 4).min(room),
+            )));
+        }
         // Any two requests are some step apart. Only large ones make that worth betting on.
         let shown = stream.count >= 3 || stream.count == 2 && stream.step >= DISTANCE.0 as i64;
         if !shown || stream.step == 0 {

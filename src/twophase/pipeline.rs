@@ -223,32 +223,30 @@ impl Pipeline {
     }
 
     fn read_home(&self, pieces: &[Piece<'_>], readers: Readers) -> Result<()> {
-        if pieces.is_empty()
-            || !self.router.may_admit(&self.store, Operation::Read)
-            || self.orders.writing.load(SeqCst)
-        {
+        if pieces.is_empty() || !self.router.may_admit(&self.store, Operation::Read) {
             return self.store.home.read(pieces, |_| {});
         }
         self.orders.activity.fetch_add(1, Relaxed);
+        let processes = match readers {
+            _ if self.orders.writing.load(SeqCst) => None,
+            Readers::Processes(count) => Some(count as u64),
+            Readers::Stream => self.router.admits_all().then_some(1),
+        };
+        let Some(processes) = processes else { return self.store.home.read(pieces, |_| {}) };
         let blind = self.stage.copies_from().since(Moment::now());
         if !blind.is_zero() && blind <= WORTH_WAITING {
             std::thread::sleep(blind);
         }
         let begun = Moment::now();
-        self.store.home.read(pieces, |fetched| self.copy_if_critical(fetched, readers, begun))
+        self.store.home.read(pieces, |fetched| self.copy_if_critical(fetched, processes, begun))
     }
 
     /// What a miss has just read goes to flash from memory, with no second read.
-    fn copy_if_critical(&self, fetched: Fetched<'_, '_>, readers: Readers, begun: Moment) {
+    fn copy_if_critical(&self, fetched: Fetched<'_, '_>, processes: u64, begun: Moment) {
         let request = Candidate {
             operation: Operation::Read,
             extent: reach(fetched.pieces),
             distance: fetched.distance,
-        };
-        let processes = match readers {
-            Readers::Processes(count) => count as u64,
-            Readers::Stream if self.router.admits_all() => 1,
-            Readers::Stream => return,
         };
         let load = Load { processes, queued: false };
         if self.router.model(&self.store, Operation::Read).route(request, load) == Route::Home {

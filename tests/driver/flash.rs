@@ -1,6 +1,7 @@
 //! The SSD tier under `drain=sync`: routing, clean data across jobs, and capacity.
 
 use std::os::unix::fs::{FileExt, PermissionsExt};
+use std::path::PathBuf;
 
 use crate::site::*;
 
@@ -92,6 +93,33 @@ fn outside_change_right_after_close_is_never_served_stale() {
         content = noise(seed, 256 * K);
         file.write_all_at(&content, 0).and_then(|()| file.set_modified(modified)).unwrap();
     }
+}
+
+#[test]
+fn extents_that_went_stale_are_fetched_again_while_the_program_is_quiet() {
+    let site = Site::new(1);
+    let kept = read_scattered(&site.job("f", 1), &site.create("f", 1, M)).get("flash_written");
+    let (stale, content) = (site.files_on(0, ".log"), site.create("f", 2, M));
+    let stats = site.job("f", 1).read_only().run(|_| {
+        let fetched = |file: &PathBuf| {
+            !stale.contains(file)
+                && std::fs::read(file)
+                    .is_ok_and(|log| log.windows(64).any(|bytes| bytes == &content[M - 64..]))
+        };
+        wait_until(|| site.files_on(0, ".log").iter().any(fetched));
+    });
+    assert_eq!(stats.get("flash_written"), kept);
+    assert_eq!(read_scattered(&site.job("f", 1), &content).get("home_read"), M - kept);
+}
+
+#[test]
+fn rebuilder_drains_and_frees_the_logs_while_the_job_runs() {
+    let (site, content) = (Site::new(2), noise(1, 2 * M));
+    let stats = site.job("f", 1).set("admit", "all").run(|rank| {
+        rank.write(at(0, 2 * M), &content);
+        wait_until(|| site.content("f") == content && site.flash_bytes(".log") == 0);
+    });
+    assert_eq!(stats.get("drained"), 2 * M);
 }
 
 #[test]

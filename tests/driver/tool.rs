@@ -88,6 +88,19 @@ fn commands_are_safe_beside_a_live_job() {
 }
 
 #[test]
+fn evicting_after_a_crash_between_manifest_and_marker_leaves_the_file_usable() {
+    let site = Site::new(1);
+    leave_undrained(&site, "f");
+    let path = site.files_on(0, ".json").remove(0);
+    let mut manifest: Value = serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
+    manifest["content"] = "empty".into();
+    std::fs::write(path, manifest.to_string()).unwrap();
+    succeeds(&site, &["evict"]);
+    assert_eq!(site.flash_bytes(""), 0);
+    site.job("f", 1).run(|rank| assert_eq!(rank.file.size().unwrap(), 0));
+}
+
+#[test]
 fn misspelt_file_or_missing_tier_is_no_success() {
     assert!(fails(&Site::new(1), &["drain", "nothing"]).contains("No such file"));
     assert!(fails(&Site::new(0), &["drain"]).contains("ssd_dirs is not set"));

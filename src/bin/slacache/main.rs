@@ -41,7 +41,7 @@ enum Command {
 fn settings() -> Result<Settings> {
     let (settings, warnings) = Sources::from_environment(Vec::new()).resolve()?;
     logging::apply(&settings.log);
-    warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    warnings.into_iter().for_each(logging::warn_once);
     Ok(settings)
 }
 

@@ -43,6 +43,7 @@ pub(super) fn evict_entry(entry: &Entry) -> Result<Option<u64>> {
         return Ok(None);
     }
     let holdings = space::survey(&entry.areas)?;
+    Marker::remove_leftovers(&manifest.home.0, entry)?;
     manifest.entry(entry).sweep(|_| false)?;
     Ok(Some(
         holdings

@@ -4,6 +4,7 @@
 //! One lies in the SSD tier, for a file that was moved to another directory. Both are named for
 //! the inode, so a rename does not hide them.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -31,6 +32,28 @@ impl Marker {
 
     pub fn read(path: &Path) -> Result<Option<Marker>> {
         read_versioned(path)
+    }
+
+    /// Removes the marker at `path` if it leads to `entry`. After its inode was reused, the name
+    /// may be another file's.
+    pub fn remove(path: &Path, entry: &Entry) -> Result<()> {
+        if Marker::read(path)
+            .is_ok_and(|marker| marker.is_some_and(|marker| marker.entry.key == entry.key))
+        {
+            entry::remove(path)?;
+            path.parent().map_or(Ok(()), entry::sync_directory)?;
+        }
+        Ok(())
+    }
+
+    /// Removes the markers that a crash may have left of an entry with nothing undrained. Once
+    /// its manifest has gone, they would be taken for data that is out of reach.
+    pub fn remove_leftovers(home: &Path, entry: &Entry) -> Result<()> {
+        let Ok(metadata) = home.metadata() else { return Ok(()) };
+        let mut directories = home.parent().into_iter().chain([entry.first_area()]);
+        directories.try_for_each(|directory| {
+            Marker::remove(&Marker::path(directory, metadata.ino()), entry)
+        })
     }
 
     pub fn write(path: &Path, home: &Path, file: Stamp, entry: &Entry) -> Result<()> {

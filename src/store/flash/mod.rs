@@ -5,6 +5,7 @@
 //! process; all ranks of that node read through [`Flash`].
 
 pub mod admin;
+mod append;
 mod claim;
 mod entry;
 mod journal;
@@ -19,9 +20,10 @@ mod tables;
 mod tier;
 mod writer;
 
+pub use append::Batch;
 pub use claim::Claim;
 pub use log::Group;
-pub use tier::{Batch, Lease, Tier};
+pub use tier::{Lease, Tier};
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};

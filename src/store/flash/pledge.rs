@@ -140,14 +140,7 @@ impl Pledge {
         Manifest::write(&self.entry, &self.home, Content::Empty, Durable)?;
         (self.made, self.since) = (None, None);
         for StoredPath(directory) in &made.marked {
-            let path = Marker::path(directory, made.stamp.inode);
-            // After its inode was reused, the name may be another file's marker.
-            if Marker::read(&path)
-                .is_ok_and(|marker| marker.is_some_and(|marker| marker.entry.key == self.entry.key))
-            {
-                entry::remove(&path)?;
-                entry::sync_directory(directory)?;
-            }
+            Marker::remove(&Marker::path(directory, made.stamp.inode), &self.entry)?;
         }
         self.remove_journal(made.journal)
     }

@@ -14,6 +14,7 @@ use super::pledge::Pledge;
 use super::tier::{Lease, Tier};
 use crate::comm::{Arena, Host};
 use crate::error::{Context, Error, Kind, Result, optional};
+use crate::logging;
 use crate::settings::{Settings, Size, units};
 use crate::store::{Access, Stamp, Store};
 
@@ -54,7 +55,7 @@ pub fn areas(settings: &Settings) -> Vec<StoredPath> {
     }
     if !problems.is_empty() {
         let without = if areas.is_empty() { "the SSD tier" } else { "that part of the SSD tier" };
-        tracing::warn!("{}; going on without {without}", problems.join("; "));
+        logging::warn_once(format!("{}; going on without {without}", problems.join("; ")));
     }
     areas
 }

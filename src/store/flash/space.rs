@@ -13,6 +13,7 @@ use super::claim::Claim;
 use super::entry::{self, Entry, StoredPath};
 use super::log::{RECORD, segment_in};
 use super::manifest::Manifest;
+use super::marker::Marker;
 use crate::error::{Context, Result, optional};
 use crate::extent::Extent;
 use crate::store::lock;
@@ -141,6 +142,9 @@ impl Space {
         else {
             return Ok(false);
         };
+        if last {
+            Marker::remove_leftovers(&manifest.home.0, &other)?;
+        }
         manifest
             .entry(&other)
             .sweep(|suffix| !last && segment_in(suffix) != Some(holding.segment))?;

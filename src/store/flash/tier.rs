@@ -1,4 +1,4 @@
-//! The owner's side of an entry: admitting data, keeping it current, and leaving it in order.
+//! The owner's side of an entry: taking it over, keeping it current, and leaving it in order.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -9,29 +9,21 @@ use hashbrown::HashSet;
 
 use super::claim::Claim;
 use super::entry::{self, Durability, Entry};
-use super::log::{Group, Log, RECORD, Record, segment_in};
+use super::log::{Log, RECORD, segment_in};
 use super::manifest::{Content, Manifest};
 use super::pledge::{Occasion, Pledge};
-use super::tables::{Change, Mapping, Tables};
-use super::writer::{Placed, Writer};
+use super::tables::{Change, Tables};
+use super::writer::Writer;
 use super::{Flash, Link};
 use crate::clock::Moment;
 use crate::error::{Context, Result};
-use crate::extent::{Extent, Operation};
+use crate::extent::Extent;
 use crate::settings::Settings;
-use crate::span::{Piece, Span, packed};
-use crate::stats;
 use crate::store::{Stamp, Store};
 
 pub const TABLES: &str = "tables.mdb";
 /// What a table entry costs in memory, with LMDB's half-full and copied pages.
 const ENTRY_COST: u64 = 128;
-
-/// Sorted pieces for one group of servers.
-pub struct Batch<'a> {
-    pub group: Group,
-    pub pieces: Vec<Piece<'a>>,
-}
 
 /// An owned entry, and what was found in it.
 pub struct Lease {
@@ -50,18 +42,18 @@ impl Lease {
 
 pub struct Tier {
     pub(super) store: Arc<Store>,
-    entry: Entry,
-    home: PathBuf,
-    writer: Writer,
+    pub(super) entry: Entry,
+    pub(super) home: PathBuf,
+    pub(super) writer: Writer,
     pub(super) pledge: Pledge,
     /// The home file that clean data is a copy of.
     stamp: Stamp,
     /// From then on, any write to the home file shows in its stamp.
     trusted_from: Moment,
     /// Whether anything was stored, so that close has work to do.
-    has_files: bool,
+    pub(super) has_files: bool,
     changed: bool,
-    most_entries: u64,
+    pub(super) most_entries: u64,
     /// Work space: records on their way in, or two windows on their way home.
     pub(super) buffer: Vec<u8>,
     // Dropped last: nobody else may enter before our files are closed.
@@ -160,7 +152,7 @@ impl Tier {
         })
     }
 
-    fn flash(&self) -> &Flash {
+    pub(super) fn flash(&self) -> &Flash {
         &self.store.flash
     }
 
@@ -188,7 +180,7 @@ impl Tier {
         Ok(end)
     }
 
-    fn apply(&mut self, changes: &[Change]) -> Result<()> {
+    pub(super) fn apply(&mut self, changes: &[Change]) -> Result<()> {
         let flash = &self.store.flash;
         let entries = flash.with_tables(|tables| {
             // Under the lock, so that no reader sees the table and the count disagree.
@@ -209,7 +201,7 @@ impl Tier {
     }
 
     /// Drops whole segments of clean data.
-    fn evict(&mut self, segments: &[u32]) -> Result<()> {
+    pub(super) fn evict(&mut self, segments: &[u32]) -> Result<()> {
         if segments.is_empty() {
             return Ok(());
         }
@@ -272,85 +264,6 @@ impl Tier {
         let extents = self.flash().with_tables(|tables| tables.take_critical(16, bytes))?;
         self.changed |= !extents.is_empty();
         Ok(extents)
-    }
-
-    /// Appends `batches` to their groups' logs, and returns the pieces that found no room, in
-    /// order. A tier that fails has no room.
-    pub fn append<'a>(&mut self, batches: Vec<Batch<'a>>, undrained: bool) -> Vec<Piece<'a>> {
-        // Dealt out in turn, so that every write keeps all groups busy.
-        let mut queue: Vec<(u64, Group, Piece<'a>)> = Vec::new();
-        for Batch { group, pieces } in batches {
-            let mut before = 0;
-            for piece in pieces.into_iter().flat_map(|piece| piece.cut(RECORD)) {
-                queue.push((before / u64::from(group.width), group, piece));
-                before += piece.bytes();
-            }
-        }
-        queue.sort_by_key(|&(turn, ..)| turn);
-        let mut rest: &[_] = &queue;
-        let mut buffer = std::mem::take(&mut self.buffer);
-        while !rest.is_empty() && self.flash().is_usable() {
-            match self.append_some(rest, &mut buffer, undrained) {
-                Ok(0) => break,
-                Ok(count) => rest = &rest[count..],
-                Err(error) => self.flash().give_up(&error),
-            }
-        }
-        self.buffer = buffer;
-        let mut refused: Vec<Piece<'a>> = rest.iter().map(|&(.., piece)| piece).collect();
-        refused.sort_by_key(|piece| piece.offset);
-        refused
-    }
-
-    /// Appends as much of `queue` as fits in `buffer` and in the tier. Returns how many.
-    fn append_some(
-        &mut self,
-        queue: &[(u64, Group, Piece<'_>)],
-        buffer: &mut [u8],
-        undrained: bool,
-    ) -> Result<usize> {
-        if !self.has_files {
-            // Without a manifest, nobody could name or evict what a crash leaves.
-            self.has_files = true;
-            Manifest::write(&self.entry, &self.home, Content::Empty, Durability::Expendable)?;
-        }
-        let spare_entries =
-            self.most_entries.saturating_sub(self.flash().with_tables(|tables| tables.entries())?);
-        let (mut records, mut room) = (Vec::new(), buffer.len() as u64 / 2);
-        while let Some(&(_, group, piece)) = queue.get(records.len())
-            && piece.bytes() <= room
-            && (records.len() as u64) < spare_entries.min(1 << 16)
-        {
-            match self.writer.place(&self.store.flash, group, piece.bytes(), !undrained)? {
-                Placed::At(record) => {
-                    records.push(record);
-                    room -= piece.bytes();
-                }
-                Placed::AfterEvicting(segment) => self.evict(&[segment])?,
-                Placed::Nowhere => break,
-            }
-        }
-        // A copy, because a rank may overwrite the original between checksum and write.
-        let originals = &queue[..records.len()];
-        let copies = packed(originals.iter().map(|(.., piece)| piece.extent()), Span::new(buffer));
-        let (mut writes, mut changes) = (Vec::new(), Vec::new());
-        for ((record, copy), (.., original)) in records.into_iter().zip(copies).zip(originals) {
-            copy.span.copy_from(original.span);
-            let record = Record { crc: Record::checksum(copy), ..record };
-            writes.push((record, copy.span));
-            changes.push(Change::Map(Mapping { extent: copy.extent(), record, skip: 0 }));
-        }
-        let flash = self.flash();
-        let bytes = flash.log().write(&writes, &flash.meters.write)?;
-        self.store.stats.moved(
-            Operation::Write,
-            stats::Tier::Flash,
-            bytes,
-            originals.iter().map(|(.., piece)| piece.extent()),
-        );
-        flash.state.undrained.store(undrained, SeqCst);
-        self.apply(&changes)?;
-        Ok(changes.len())
     }
 
     /// Gives up the segments that nothing maps to.

@@ -1,0 +1,101 @@
+//! Admits data to the SSD tier: cuts it into records, writes them, and only then maps them.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use super::Tier;
+use super::entry::Durability;
+use super::log::{Group, RECORD, Record};
+use super::manifest::{Content, Manifest};
+use super::tables::{Change, Mapping};
+use super::writer::Placed;
+use crate::error::Result;
+use crate::extent::Operation;
+use crate::span::{Piece, Span, packed};
+use crate::stats;
+
+/// Sorted pieces for one group of servers.
+pub struct Batch<'a> {
+    pub group: Group,
+    pub pieces: Vec<Piece<'a>>,
+}
+
+impl Tier {
+    /// Appends `batches` to their groups' logs, and returns the pieces that found no room, in
+    /// order. A tier that fails has no room.
+    pub fn append<'a>(&mut self, batches: Vec<Batch<'a>>, undrained: bool) -> Vec<Piece<'a>> {
+        // Dealt out in turn, so that every write keeps all groups busy.
+        let mut queue: Vec<(u64, Group, Piece<'a>)> = Vec::new();
+        for Batch { group, pieces } in batches {
+            let mut before = 0;
+            for piece in pieces.into_iter().flat_map(|piece| piece.cut(RECORD)) {
+                queue.push((before / u64::from(group.width), group, piece));
+                before += piece.bytes();
+            }
+        }
+        queue.sort_by_key(|&(turn, ..)| turn);
+        let mut rest: &[_] = &queue;
+        let mut buffer = std::mem::take(&mut self.buffer);
+        while !rest.is_empty() && self.flash().is_usable() {
+            match self.append_some(rest, &mut buffer, undrained) {
+                Ok(0) => break,
+                Ok(count) => rest = &rest[count..],
+                Err(error) => self.flash().give_up(&error),
+            }
+        }
+        self.buffer = buffer;
+        let mut refused: Vec<Piece<'a>> = rest.iter().map(|&(.., piece)| piece).collect();
+        refused.sort_by_key(|piece| piece.offset);
+        refused
+    }
+
+    /// Appends as much of `queue` as fits in `buffer` and in the tier. Returns how many.
+    fn append_some(
+        &mut self,
+        queue: &[(u64, Group, Piece<'_>)],
+        buffer: &mut [u8],
+        undrained: bool,
+    ) -> Result<usize> {
+        if !self.has_files {
+            // Without a manifest, nobody could name or evict what a crash leaves.
+            self.has_files = true;
+            Manifest::write(&self.entry, &self.home, Content::Empty, Durability::Expendable)?;
+        }
+        let spare_entries =
+            self.most_entries.saturating_sub(self.flash().with_tables(|tables| tables.entries())?);
+        let (mut records, mut room) = (Vec::new(), buffer.len() as u64 / 2);
+        while let Some(&(_, group, piece)) = queue.get(records.len())
+            && piece.bytes() <= room
+            && (records.len() as u64) < spare_entries.min(1 << 16)
+        {
+            match self.writer.place(&self.store.flash, group, piece.bytes(), !undrained)? {
+                Placed::At(record) => {
+                    records.push(record);
+                    room -= piece.bytes();
+                }
+                Placed::AfterEvicting(segment) => self.evict(&[segment])?,
+                Placed::Nowhere => break,
+            }
+        }
+        // A copy, because a rank may overwrite the original between checksum and write.
+        let originals = &queue[..records.len()];
+        let copies = packed(originals.iter().map(|(.., piece)| piece.extent()), Span::new(buffer));
+        let (mut writes, mut changes) = (Vec::new(), Vec::new());
+        for ((record, copy), (.., original)) in records.into_iter().zip(copies).zip(originals) {
+            copy.span.copy_from(original.span);
+            let record = Record { crc: Record::checksum(copy), ..record };
+            writes.push((record, copy.span));
+            changes.push(Change::Map(Mapping { extent: copy.extent(), record, skip: 0 }));
+        }
+        let flash = self.flash();
+        let bytes = flash.log().write(&writes, &flash.meters.write)?;
+        self.store.stats.moved(
+            Operation::Write,
+            stats::Tier::Flash,
+            bytes,
+            originals.iter().map(|(.., piece)| piece.extent()),
+        );
+        flash.state.undrained.store(undrained, SeqCst);
+        self.apply(&changes)?;
+        Ok(changes.len())
+    }
+}
