@@ -22,7 +22,7 @@ use crate::clock::Moment;
 use crate::comm::{Arena, Event, Locked, Shared, Table};
 use crate::error::Result;
 use crate::extent::Extent;
-use crate::settings::Policy;
+use crate::settings::Settings;
 use crate::twophase::Pipeline;
 use state::State;
 
@@ -46,9 +46,9 @@ pub struct Cache {
 }
 
 impl Cache {
-    pub fn new(arena: &mut Arena, pipeline: Arc<Pipeline>, policy: Policy) -> Result<Cache> {
-        let state =
-            State::new(arena, pipeline.frames.clone(), policy, pipeline.budget.cache_frames())?;
+    pub fn new(arena: &mut Arena, pipeline: Arc<Pipeline>, settings: &Settings) -> Result<Cache> {
+        let (frames, capacity) = (pipeline.frames.clone(), pipeline.budget.cache_frames());
+        let state = State::new(arena, frames, settings.policy, capacity)?;
         let ahead = Locked::new(ahead::Queue::new(arena, pipeline.frames.capacity())?, arena)?;
         Ok(Cache {
             pipeline,

@@ -132,7 +132,7 @@ impl Stages {
     ) -> Result<Stages> {
         let store = Arc::new(Store::new(arena, access, settings)?);
         let pipeline = Arc::new(Pipeline::new(arena, store, settings, node, budget)?);
-        let cache = Arc::new(Cache::new(arena, pipeline.clone(), settings.policy)?);
+        let cache = Arc::new(Cache::new(arena, pipeline.clone(), settings)?);
         Ok(Stages {
             observer: Observer::new(arena, node, cache.clone(), pipeline.store.stats.clone())?,
             known_size: arena.shared()?,
@@ -146,7 +146,7 @@ impl Stages {
         let Pipeline { store, budget, .. } = &*self.pipeline;
         let (home, writable) = (recovery::canonical(store.home.path()), store.home.is_writable());
         let (tier, standing) =
-            match recovery::enter(&home, settings, settings.drain == Drain::Lazy)? {
+            match recovery::enter(&home, settings, settings.drain == Drain::Lazy, 0)? {
                 // What one node holds on flash, another's rank could not see.
                 standing
                     if spans_nodes && writable && settings.visibility == Visibility::Immediate =>

@@ -6,7 +6,8 @@ mod value;
 
 pub use sources::Sources;
 pub use value::{
-    Admit, Bandwidth, Count, Directories, Drain, Formula, Layout, Policy, Size, Value, Visibility,
+    Admit, Bandwidth, Count, Directories, Drain, Formula, Layout, Lift, Policy, Size, Value,
+    Visibility,
 };
 
 use std::ffi::OsStr;
@@ -62,6 +63,10 @@ settings! {
     cost_model: Formula = Formula::Full,
     drain: Drain = Drain::Sync,
     visibility: Visibility = Visibility::Immediate,
+    lift: Lift = Lift::Auto,
+    /// Unset: the two parts of a segment follow from the device figures.
+    segment_head: Option<Size<4096>> = None,
+    segment_body: Option<Size<4096>> = None,
     hdd_servers: Count = Count(1),
     hdd_stripe: Size<512> = Size(1 << 20),
     /// The four device figures are per server, and learned while running where unset.
@@ -69,6 +74,8 @@ settings! {
     hdd_bandwidth: Option<Bandwidth> = None,
     ssd_startup: Option<Duration> = None,
     ssd_bandwidth: Option<Bandwidth> = None,
+    /// The 80th percentile of a small read's time at home. Unset: it follows from the start-up.
+    hdd_latency: Option<Duration> = None,
     /// A directory.
     trace: Option<PathBuf> = None,
     /// The word `stderr`, or a file.

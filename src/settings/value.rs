@@ -104,6 +104,17 @@ choice! {
     Visibility { Immediate = "immediate", Sync = "sync", }
 }
 choice! {
+    /// Which segments are read whole, with their heads kept on flash.
+    Lift {
+        /// Those with strong locality.
+        Auto = "auto",
+        /// None, and nothing is read ahead.
+        Off = "off",
+        /// Every one that is read from.
+        Always = "always",
+    }
+}
+choice! {
     /// The cost model's formula.
     Formula {
         /// Contention, distance and the trip home.

@@ -140,7 +140,18 @@ pub struct Entry {
 impl Entry {
     /// `home` is a canonical path.
     pub fn of(home: &Path, areas: Vec<StoredPath>) -> Entry {
-        Entry { key: format!("{:032x}", xxh3_128(home.as_os_str().as_bytes())), areas }
+        Entry::in_seat(home, areas, 0)
+    }
+
+    /// Nodes of one job that share their flash each take a seat, and so an entry, of their own.
+    pub fn in_seat(home: &Path, areas: Vec<StoredPath>, seat: u32) -> Entry {
+        let key = xxh3_128(home.as_os_str().as_bytes()) ^ u128::from(seat);
+        Entry { key: format!("{key:032x}"), areas }
+    }
+
+    /// Whether `key` stands for the same home file, in any seat.
+    pub fn is_sibling(&self, key: &str) -> bool {
+        key.get(..24) == self.key.get(..24)
     }
 
     /// The key in the name of one of an entry's files.

@@ -253,9 +253,9 @@ pub fn canonical(home: &Path) -> PathBuf {
 
 /// Prepares an open of `home`, a canonical path. Undrained data is left for the new owner only
 /// if it may `adopt` it; otherwise the home file is complete on return.
-pub fn enter(home: &Path, settings: &Settings, adopt: bool) -> Result<Standing> {
+pub fn enter(home: &Path, settings: &Settings, adopt: bool, seat: u32) -> Result<Standing> {
     let areas = areas(settings);
-    let entry = (!areas.is_empty()).then(|| Entry::of(home, areas.clone()));
+    let entry = (!areas.is_empty()).then(|| Entry::in_seat(home, areas.clone(), seat));
     follow_markers(home, &areas, entry.as_ref(), Choice::Drain, &mut |_, _| {})?;
     let Some(entry) = entry else { return Ok(Standing::Without) };
     loop {
@@ -330,8 +330,11 @@ impl Doomed {
                 &mut |_, _| {},
             )?;
         }
-        let entry = Entry::of(&self.home, areas);
-        if !entry.areas.is_empty() && entry.file(Manifest::SUFFIX).exists() {
+        let first = Entry::of(&self.home, areas);
+        let names = first.areas.first().map_or(Ok(Vec::new()), |area| entry::names_in(&area.0))?;
+        let manifests = names.iter().filter_map(|name| name.strip_suffix(".json"));
+        for key in manifests.filter(|key| first.is_sibling(key)) {
+            let entry = Entry { key: key.into(), ..first.clone() };
             resolve(&entry, None, Choice::Discard, &mut |_, _| {})?;
             super::admin::evict_entry(&entry)?;
         }
