@@ -3,7 +3,7 @@
 use std::ffi::c_int;
 
 use super::State;
-use super::error::{Scope, guarded};
+use super::error::{Scope, guarded, plain};
 use super::shim::{self, shim_file};
 use crate::error::Result;
 use crate::file::File;
@@ -21,7 +21,7 @@ unsafe extern "C" fn slacache_sync(file: shim_file) -> c_int {
     unsafe {
         let together = shim::shim_hints(file).synchronizing_flush && shim::shim_opening(file).write;
         on(file, Scope::Collective, |open| {
-            if together { open.comm().agree(open.sync()) } else { open.sync() }
+            if together { open.comm().agree(open.sync()) } else { open.sync() }.map_err(plain)
         })
     }
 }
@@ -41,7 +41,7 @@ unsafe extern "C" fn slacache_resize(file: shim_file, size: i64) -> c_int {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn slacache_preallocate(file: shim_file, size: i64) -> c_int {
     // SAFETY: ROMIO passes its open file, and has refused a negative size.
-    unsafe { on(file, Scope::Independent, |open| open.preallocate(size as u64)) }
+    unsafe { on(file, Scope::Independent, |open| open.preallocate(size as u64).map_err(plain)) }
 }
 
 #[unsafe(no_mangle)]

@@ -36,6 +36,15 @@ fn code(error: &Error) -> c_int {
     unsafe { shim::shim_error(class, message.as_ptr()) }
 }
 
+/// `ufs:` tells causes apart only when it opens, deletes or resizes. Whatever else the system
+/// refuses, even for lack of space, is a plain I/O error.
+pub fn plain(error: Error) -> Error {
+    match error.kind {
+        Kind::Access | Kind::Internal => error,
+        _ => Error { kind: Kind::Io, ..error },
+    }
+}
+
 /// Whether other ranks may be waiting for this one.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Scope {

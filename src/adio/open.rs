@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use super::comm::MpiComm;
-use super::error::{Scope, announce, guarded};
+use super::error::{Scope, announce, guarded, plain};
 use super::shim::{self, shim_file};
 use super::{State, hints};
 use crate::comm::{Comm, Host};
@@ -70,7 +70,7 @@ unsafe extern "C" fn slacache_close(file: shim_file) -> c_int {
         let Some(open) = unsafe { State::take(file) }.file else { return Ok(()) };
         let speaks = open.comm().rank() == 0;
         // Writes that returned success can fail here, where few programs look.
-        open.close().inspect_err(|error| {
+        open.close().map_err(plain).inspect_err(|error| {
             if speaks {
                 announce(error);
             }

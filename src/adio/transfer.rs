@@ -2,7 +2,7 @@
 
 use std::ffi::c_int;
 
-use super::error::{Scope, guarded};
+use super::error::{Scope, guarded, plain};
 use super::shim::{self, shim_file, slacache_call};
 use super::{State, datatype};
 use crate::error::Result;
@@ -81,5 +81,7 @@ unsafe extern "C" fn slacache_transfer(
 ) -> c_int {
     let scope = if call.collective { Scope::Collective } else { Scope::Independent };
     // SAFETY: ROMIO passes its open file and the program's arguments.
-    guarded(scope, || unsafe { transfer(file, call) }.map(|moved| *bytes = moved as i64))
+    guarded(scope, || {
+        unsafe { transfer(file, call) }.map(|moved| *bytes = moved as i64).map_err(plain)
+    })
 }

@@ -3,7 +3,10 @@
 
 use std::fs::File;
 use std::io::{Error, ErrorKind, Result};
+use std::ops::Deref;
 use std::os::fd::AsRawFd;
+use std::sync::Once;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use crate::extent::Extent;
 
@@ -50,6 +53,57 @@ pub fn try_set(file: &File, extent: Extent, kind: Kind) -> Result<bool> {
 /// Whether another open file holds any lock in `extent`.
 pub fn is_taken(file: &File, extent: Extent) -> Result<bool> {
     Ok(control(file, libc::F_OFD_GETLK, extent, Kind::Exclusive)?.l_type != Kind::Released as i16)
+}
+
+/// One bit for each descriptor that is a [`LockFile`]. A forked child can take no mutex.
+static LOCK_FILES: [AtomicU64; 1024] = [const { AtomicU64::new(0) }; _];
+
+extern "C" fn close_lock_files() {
+    for (index, word) in LOCK_FILES.iter().enumerate().filter(|(_, word)| word.load(SeqCst) != 0) {
+        let bits = word.swap(0, SeqCst);
+        for bit in (0..64).filter(|bit| bits >> bit & 1 == 1) {
+            // SAFETY: this is a new child, where the descriptor's owner never runs again.
+            unsafe { libc::close(index as i32 * 64 + bit) };
+        }
+    }
+}
+
+/// A file that is open only to be locked. A forked child does not inherit it, or one that
+/// outlived a crashed job would keep the job's locks.
+pub struct LockFile(File);
+
+impl LockFile {
+    pub fn new(file: File) -> LockFile {
+        static HOOK: Once = Once::new();
+        // SAFETY: the handler only closes descriptors, and the library is never unloaded.
+        HOOK.call_once(|| _ = unsafe { libc::pthread_atfork(None, None, Some(close_lock_files)) });
+        let file = LockFile(file);
+        if let Some((word, bit)) = file.place() {
+            word.fetch_or(bit, SeqCst);
+        }
+        file
+    }
+
+    fn place(&self) -> Option<(&'static AtomicU64, u64)> {
+        let descriptor = self.0.as_raw_fd() as usize;
+        Some((LOCK_FILES.get(descriptor / 64)?, 1 << (descriptor % 64)))
+    }
+}
+
+impl Deref for LockFile {
+    type Target = File;
+
+    fn deref(&self) -> &File {
+        &self.0
+    }
+}
+
+impl Drop for LockFile {
+    fn drop(&mut self) {
+        if let Some((word, bit)) = self.place() {
+            word.fetch_and(!bit, SeqCst);
+        }
+    }
 }
 
 /// A lock that is released when dropped.

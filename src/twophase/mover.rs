@@ -12,8 +12,9 @@ use super::orders::Order;
 use super::pipeline::Pipeline;
 use super::stage::Haul;
 use crate::clock::Moment;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::extent::{BlockId, Operation};
+use crate::logging;
 use crate::route::{Candidate, Load, Route, group_of};
 use crate::span::{Piece, Span, packed, reach, runs, total_bytes};
 use crate::store::figures::Distance;
@@ -213,14 +214,20 @@ impl Mover {
             return Ok(false);
         }
         self.move_all()?;
+        // Flash that has failed once is not trusted with the only copy, and has had its warning.
+        let store = self.pipeline.store.clone();
+        if !store.flash.is_usable() {
+            return Ok(false);
+        }
         let committed = self.tier.as_mut().map_or(Ok(()), Tier::commit);
-        if let Err(error) = &committed {
-            tracing::warn!("{error}; draining now instead of later");
+        if let (Err(error), true) = (&committed, store.flash.is_usable()) {
+            logging::warn_once(format!("{error}; draining now instead of later"));
         }
         Ok(committed.is_ok() && alone(self))
     }
 
     fn sync(&mut self) -> Result<()> {
+        let caught_up = self.tier.as_ref().map_or(Ok(()), Tier::catch_up);
         if let Some(tier) =
             self.tier.as_mut().filter(|_| !self.pipeline.orders.writing.load(SeqCst))
         {
@@ -233,7 +240,7 @@ impl Mover {
         } else if !self.leave_on_flash()? || self.pipeline.store.flash.is_empty() {
             self.settle()?;
         }
-        self.pipeline.store.home.sync()
+        self.pipeline.store.home.sync().and(caught_up)
     }
 
     pub(super) fn serve(&mut self, order: Order) -> Result<()> {
@@ -250,7 +257,15 @@ impl Mover {
     }
 
     pub(super) fn drain_for_guests(&mut self) -> Result<()> {
-        self.tier.as_mut().map_or(Ok(()), Tier::drain_for_guests)
+        self.tier.as_mut().map_or(Ok(()), |tier| tier.drain(&[], |_| true))
+    }
+
+    /// Stops until the next order, and lets the ranks and any guests know why.
+    pub(super) fn fail(&mut self, error: &Error) {
+        self.pipeline.failure.set(Some(error));
+        if let Some(tier) = &mut self.tier {
+            tier.turn_guests_away(error);
+        }
     }
 
     /// Drains or fetches for as long as `idle` holds. Returns whether there is more to do.

@@ -213,9 +213,12 @@ impl Pipeline {
             let mut missing =
                 if self.stage.blocks() > 0 { self.stage.read(step) } else { step.to_vec() };
             if !self.store.flash.is_empty() && !missing.is_empty() {
-                let path = self.store.home.path();
-                missing =
-                    self.store.flash.read(&missing).map_err(|error| Error::about(path, error))?;
+                missing = match self.store.flash.read(&missing) {
+                    Ok(rest) => rest,
+                    // The mover has the logs open, and may reach what this rank cannot.
+                    Err(_) if self.order(Order::Settle).is_ok() => missing,
+                    Err(error) => return Err(Error::about(self.store.home.path(), error)),
+                };
             }
             self.read_home(&missing, readers)?;
         }

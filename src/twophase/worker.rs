@@ -155,7 +155,10 @@ impl Shift {
                 Ok(()) if order == Order::BeginWriting => {}
                 outcome => {
                     schedule.full.clear();
-                    failure.set(outcome.err().as_ref());
+                    match outcome {
+                        Ok(()) => failure.set(None),
+                        Err(error) => mover.fail(&error),
+                    }
                 }
             });
             let next =
@@ -165,7 +168,7 @@ impl Shift {
                 Ok(Next::Now) => {}
                 Ok(Next::After(pause)) => orders.work.wait(ticket, Some(pause)),
                 Ok(Next::WhenWoken) => orders.work.wait(ticket, None),
-                Err(error) => failure.set(Some(&error)),
+                Err(error) => self.mover().fail(&error),
             }
         }
     }

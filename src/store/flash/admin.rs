@@ -171,7 +171,7 @@ fn describe(entry: &Entry, home: Option<PathBuf>, log_bytes: u64) -> Option<File
         Content::Clean { .. } | Content::Empty => {}
         Content::Undrained(undrained) => {
             status.undrained_bytes = undrained.bytes;
-            let fits = status.in_use || recovery::fits(undrained, &manifest.home.0, &home, now);
+            let fits = status.in_use || recovery::fits(entry, &manifest, &home, now);
             let changed =
                 || "the home file has changed or moved since; see `slacache drain --help`".into();
             status.problem = undrained.failure.clone().or_else(|| (!fits).then(changed));

@@ -5,20 +5,24 @@
 //! process, however it ends.
 
 use std::fs::File;
+use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use super::entry::{self, Entry};
-use crate::error::{Context, Result, optional};
+use crate::error::{Context, Result};
 use crate::extent::Extent;
-use crate::store::lock::{self, Kind};
+use crate::store::lock::{self, Kind, LockFile};
 
 const OWNER: Extent = Extent::new(0, 1);
 const GUESTS: Extent = Extent::new(1, 1);
 
 pub struct Claim {
-    file: File,
+    file: LockFile,
+    /// False on flash that has turned read-only, where only shared locks can be had.
+    writable: bool,
     path: PathBuf,
+    manifest: PathBuf,
     owner: bool,
 }
 
@@ -27,16 +31,28 @@ impl Claim {
     pub fn enter(entry: &Entry) -> Result<Claim> {
         let path = entry.file("lock");
         loop {
-            let file = entry::private_file().create(true).open(&path).context("create", &path)?;
-            lock::set(&file, GUESTS, Kind::Shared).context("lock", &path)?;
-            // The last user may have removed the file between our open and our lock.
-            let named = optional(path.metadata().context("examine", &path))?;
-            if named.map(|named| named.ino())
-                == Some(file.metadata().context("examine", &path)?.ino())
-            {
-                let mut claim = Claim { file, path, owner: false };
-                claim.try_to_own()?;
-                return Ok(claim);
+            let (file, writable) = match entry::private_file().create(true).open(&path) {
+                Ok(file) => (file, true),
+                Err(error) => (File::open(&path).or(Err(error)).context("create", &path)?, false),
+            };
+            let file = LockFile::new(file);
+            // The last user may have removed the file between our open and our lock. NFS answers
+            // `stat` from its cache, and asks the server only at an open.
+            let is_named = lock::set(&file, GUESTS, Kind::Shared)
+                .and_then(|()| Ok(File::open(&path)?.metadata()?.ino() == file.metadata()?.ino()));
+            match is_named {
+                Err(error)
+                    if matches!(
+                        error.kind(),
+                        ErrorKind::NotFound | ErrorKind::StaleNetworkFileHandle
+                    ) => {}
+                Ok(false) => {}
+                outcome => {
+                    outcome.context("lock", &path)?;
+                    let manifest = entry.file(entry::MANIFEST);
+                    let mut claim = Claim { file, writable, path, manifest, owner: false };
+                    return claim.try_to_own().map(|_| claim);
+                }
             }
         }
     }
@@ -59,10 +75,18 @@ impl Claim {
         self.owner
     }
 
+    fn try_to_lock(&self) -> std::io::Result<bool> {
+        if self.writable {
+            return lock::try_set(&self.file, OWNER, Kind::Exclusive);
+        }
+        // Of two that share the lock, at least one sees the other and steps back.
+        let alone =
+            lock::try_set(&self.file, OWNER, Kind::Shared)? && !lock::is_taken(&self.file, OWNER)?;
+        if alone { Ok(true) } else { lock::set(&self.file, OWNER, Kind::Released).map(|()| false) }
+    }
+
     pub fn try_to_own(&mut self) -> Result<bool> {
-        if !self.owner
-            && lock::try_set(&self.file, OWNER, Kind::Exclusive).context("lock", &self.path)?
-        {
+        if !self.owner && self.try_to_lock().context("lock", &self.path)? {
             self.owner = true;
             lock::set(&self.file, GUESTS, Kind::Released).context("unlock", &self.path)?;
         }
@@ -78,10 +102,13 @@ impl Claim {
 impl Drop for Claim {
     fn drop(&mut self) {
         let both = Extent::between(OWNER.offset, GUESTS.end());
-        if lock::try_set(&self.file, both, Kind::Exclusive).unwrap_or(false) {
+        // It stays with the entry: flash that has filled up or turned read-only gives no new one.
+        if lock::try_set(&self.file, both, Kind::Exclusive).unwrap_or(false)
+            && !self.manifest.exists()
+        {
             let _ = entry::remove(&self.path);
         }
-        // A forked child shares the open file, so closing it would not be enough.
+        // A child that is being spawned shares the open file, so closing it would not be enough.
         let _ = lock::set(&self.file, both, Kind::Released);
     }
 }

@@ -1,7 +1,7 @@
 //! Where a file's data lies in the SSD tier: the user's private areas, and the names in them.
 
 use std::fs::{self, DirBuilder, File};
-use std::io::{ErrorKind, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -10,6 +10,11 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_128;
 
 use crate::error::{Context, Error, Result, optional};
+
+/// No manifest or marker is longer, even with the most directories and the longest paths.
+const LONGEST_FILE: u64 = 16 << 20;
+
+pub const MANIFEST: &str = "json";
 
 /// A path in a stored file: text if it is UTF-8, and a list of bytes if not.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,7 +79,13 @@ pub fn area(directory: &Path) -> Result<StoredPath> {
         Err(error) if error.kind() != ErrorKind::AlreadyExists && !area.exists() => {
             Err(error).context("create", &area)
         }
-        _ => check_area(&area).map(|()| StoredPath(area)),
+        created => {
+            if created.is_ok() {
+                // A shared directory need not be readable, and then cannot be synced.
+                let _ = sync_directory(directory);
+            }
+            check_area(&area).map(|()| StoredPath(area))
+        }
     }
 }
 
@@ -92,6 +103,28 @@ pub fn private_file() -> fs::OpenOptions {
     let mut options = File::options();
     options.read(true).write(true).mode(0o600).custom_flags(libc::O_NOFOLLOW);
     options
+}
+
+/// Reads a manifest or a marker. Others may be able to write its directory, so a link, a pipe
+/// or an endless file is refused.
+pub fn read(path: &Path) -> Result<Option<(Vec<u8>, fs::Metadata)>> {
+    // Most do not exist, and finding that out should not take a descriptor.
+    if optional(path.symlink_metadata().context("read", path))?.is_none() {
+        return Ok(None);
+    }
+    let opened =
+        File::options().read(true).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK).open(path);
+    let refusal = || Error::about(path, "damaged: not a small, ordinary file");
+    if opened.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::ELOOP)) {
+        return Err(refusal());
+    }
+    let Some(file) = optional(opened.context("read", path))? else { return Ok(None) };
+    let (metadata, mut bytes) = (file.metadata().context("examine", path)?, Vec::new());
+    if !metadata.is_file() || metadata.len() > LONGEST_FILE {
+        return Err(refusal());
+    }
+    file.take(LONGEST_FILE).read_to_end(&mut bytes).context("read", path)?;
+    Ok(Some((bytes, metadata)))
 }
 
 pub fn remove(path: &Path) -> Result<()> {
@@ -113,11 +146,16 @@ pub enum Durability {
     Expendable,
 }
 
-/// Replaces `path` in one step.
-pub fn replace(path: &Path, content: &[u8], mode: u32, durability: Durability) -> Result<()> {
+/// Where the next content of `path` is written.
+pub fn draft_of(path: &Path) -> PathBuf {
     let mut draft = path.as_os_str().to_owned();
     draft.push(".new");
-    let (draft, durable) = (Path::new(&draft), durability == Durability::Durable);
+    draft.into()
+}
+
+/// Replaces `path` in one step.
+pub fn replace(path: &Path, content: &[u8], mode: u32, durability: Durability) -> Result<()> {
+    let (draft, durable) = (&draft_of(path), durability == Durability::Durable);
     remove(draft)?;
     let write = || {
         let mut file = private_file().create_new(true).mode(mode).open(draft)?;
@@ -188,11 +226,14 @@ impl Entry {
         for StoredPath(area) in &self.areas {
             for name in optional(names_in(area))?.unwrap_or_default() {
                 let suffix = name.strip_prefix(&self.key).and_then(|rest| rest.strip_prefix('.'));
-                if suffix.is_some_and(|suffix| suffix != "lock" && !keep(suffix)) {
+                if suffix
+                    .is_some_and(|suffix| !["lock", MANIFEST].contains(&suffix) && !keep(suffix))
+                {
                     remove(&area.join(&name))?;
                 }
             }
         }
-        Ok(())
+        // Last, because without it nobody would know that the rest may go.
+        if keep(MANIFEST) { Ok(()) } else { remove(&self.file(MANIFEST)) }
     }
 }

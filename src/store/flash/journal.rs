@@ -11,7 +11,7 @@ use bytemuck::{Pod, Zeroable};
 use serde::{Deserialize, Serialize};
 
 use super::entry::{self, Entry};
-use super::log::Record;
+use super::log::{RECORD, Record};
 use super::tables::{Change, Mapping};
 use crate::error::{Context, Error, Result};
 use crate::extent::Extent;
@@ -27,6 +27,31 @@ struct Line {
     extent: Extent,
     record: Record,
     skip: u64,
+}
+
+impl Line {
+    /// `None` if no owner could have written this.
+    fn change(self) -> Option<Change> {
+        let Line { extent, record, skip } = self;
+        extent.offset.checked_add(extent.len).filter(|&end| end <= Extent::LIMIT)?;
+        if record.len == 0 {
+            return Some(Change::Forget(extent));
+        }
+        let (len, group) = (u64::from(record.len), record.group);
+        let sound = !extent.is_empty()
+            && len <= RECORD
+            && skip <= extent.offset.min(len)
+            && skip + extent.len <= len
+            && group.width > 0
+            && record.segment < u32::MAX;
+        sound.then_some(Change::Map(Mapping { extent, record, skip: skip as u16 }))
+    }
+}
+
+/// Whether `entry` has a journal of any generation.
+pub fn exists(entry: &Entry) -> Result<bool> {
+    let names = entry::names_in(entry.first_area())?;
+    Ok(names.iter().any(|name| name.starts_with(&entry.key) && name.ends_with(".journal")))
 }
 
 /// The valid part of a journal.
@@ -53,7 +78,7 @@ impl Committed {
 
     /// An empty journal to replace this one.
     pub fn successor(self) -> Committed {
-        Committed { generation: self.generation + 1, len: 0, crc: 0 }
+        Committed { generation: self.generation.wrapping_add(1), len: 0, crc: 0 }
     }
 
     /// Makes `changes` durable. They count once a manifest holds the value returned.
@@ -69,7 +94,9 @@ impl Committed {
             bytes.extend_from_slice(bytemuck::bytes_of(&line));
         }
         let path = self.path(entry);
-        let file = entry::private_file().create(true).open(&path).context("open", &path)?;
+        // Going on with a journal that was removed would pledge data that nobody could find.
+        let file =
+            entry::private_file().create(self.len == 0).open(&path).context("open", &path)?;
         file.write_all_at(&bytes, self.len)
             .and_then(|()| file.sync_data())
             .context("write", &path)?;
@@ -86,12 +113,8 @@ impl Committed {
             .filter(|committed| crc32fast::hash(committed) == self.crc)
             .and_then(|committed| committed.strip_prefix(HEADER))
             .ok_or_else(|| Error::about(&path, "damaged: it is cut short or fails its checksum"))?;
-        let change = |bytes| match bytemuck::pod_read_unaligned(bytes) {
-            Line { extent, record, .. } if record.len == 0 => Change::Forget(extent),
-            Line { extent, record, skip } => {
-                Change::Map(Mapping { extent, record, skip: skip as u16 })
-            }
-        };
-        Ok(lines.chunks_exact(size_of::<Line>()).map(change).collect())
+        let change = |bytes| bytemuck::try_pod_read_unaligned::<Line>(bytes).ok()?.change();
+        let changes = lines.chunks(size_of::<Line>()).map(change).collect::<Option<_>>();
+        changes.ok_or_else(|| Error::about(&path, "damaged: a line describes no record"))
     }
 }

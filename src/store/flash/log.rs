@@ -100,10 +100,15 @@ impl Log {
         }
         let path = self.path(part);
         // Undrained data must stay readable on flash that has turned read-only.
-        let file = entry::private_file()
-            .create(create)
-            .open(&path)
-            .or_else(|error| if create { Err(error) } else { File::open(&path) });
+        let file = entry::private_file().create(create).open(&path).or_else(|error| {
+            if create {
+                return Err(error);
+            }
+            if error.raw_os_error() == Some(libc::EMFILE) {
+                open.clear();
+            }
+            entry::private_file().open(&path).or_else(|_| File::open(&path))
+        });
         Ok(open.entry(part).or_insert(Arc::new(file.context("open", &path)?)).clone())
     }
 

@@ -2,12 +2,12 @@
 
 use std::path::Path;
 
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
 use super::entry::{self, Durability, Entry, StoredPath};
-use super::journal::Committed;
-use crate::error::{Context, Error, Result, optional};
+use super::journal::{self, Committed};
+use crate::error::{Error, Result};
 use crate::store::Stamp;
 
 /// The version of every stored format of the SSD tier.
@@ -48,18 +48,20 @@ pub struct Undrained {
     pub failure: Option<String>,
 }
 
-/// Reads a versioned JSON file. Another version is refused before anything else is looked at.
-pub fn read_versioned<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
-    #[derive(Deserialize)]
-    struct Versioned {
-        version: u32,
-    }
-    let Some(bytes) = optional(std::fs::read(path).context("read", path))? else {
-        return Ok(None);
-    };
+#[derive(Deserialize)]
+struct Versioned {
+    version: u32,
+}
+
+fn is_torn(bytes: &[u8]) -> bool {
+    serde_json::from_slice::<IgnoredAny>(bytes).is_err()
+}
+
+/// Parses a versioned JSON file. Another version is refused before anything else is looked at.
+pub fn parse_versioned<T: DeserializeOwned>(path: &Path, bytes: &[u8]) -> Result<T> {
     let damaged = |error| Error::about(path, format!("damaged: {error}"));
-    match serde_json::from_slice::<Versioned>(&bytes).map_err(damaged)?.version {
-        VERSION => serde_json::from_slice(&bytes).map_err(damaged),
+    match serde_json::from_slice::<Versioned>(bytes).map_err(damaged)?.version {
+        VERSION => serde_json::from_slice(bytes).map_err(damaged),
         other => Err(Error::about(
             path,
             format!(
@@ -70,15 +72,26 @@ pub fn read_versioned<T: DeserializeOwned>(path: &Path) -> Result<Option<T>> {
 }
 
 impl Manifest {
-    pub const SUFFIX: &str = "json";
+    pub const SUFFIX: &str = entry::MANIFEST;
 
     pub fn read(entry: &Entry) -> Result<Option<Manifest>> {
         let path = entry.file(Manifest::SUFFIX);
-        // An expendable manifest may come back empty after a loss of power.
-        if path.metadata().is_ok_and(|metadata| metadata.len() == 0) {
-            return Ok(None);
+        let Some((bytes, _)) = entry::read(&path)? else { return Ok(None) };
+        // An expendable manifest may come back torn after a loss of power. It has no journal.
+        if is_torn(&bytes) && !journal::exists(entry)? {
+            let (home, areas) = (StoredPath(path), entry.areas.clone());
+            return Ok(Some(Manifest { version: VERSION, home, areas, content: Content::Empty }));
         }
-        read_versioned(&path)
+        parse_versioned(&path, &bytes).map(Some)
+    }
+
+    /// Whether the manifest is there, and of no use to any version of slacache.
+    pub fn is_damaged(entry: &Entry) -> bool {
+        let path = entry.file(Manifest::SUFFIX);
+        let Ok(Some((bytes, _))) = entry::read(&path) else { return false };
+        let is_foreign =
+            serde_json::from_slice::<Versioned>(&bytes).is_ok_and(|found| found.version != VERSION);
+        !is_foreign && serde_json::from_slice::<Manifest>(&bytes).is_err()
     }
 
     pub fn write(

@@ -4,16 +4,25 @@
 //! One lies in the SSD tier, for a file that was moved to another directory. Both are named for
 //! the inode, so a rename does not hide them.
 
+use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
 use super::entry::{self, Durability, Entry};
-use super::manifest::{VERSION, read_versioned};
+use super::manifest::{Undrained, VERSION, parse_versioned};
 use crate::comm::Host;
-use crate::error::Result;
+use crate::error::{Context, Error, Result};
 use crate::store::Stamp;
+
+/// What the manifest would say, had the flash not been full or read-only.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Amendment {
+    Unsettled,
+    Withdrawn,
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Marker {
@@ -23,6 +32,12 @@ pub struct Marker {
     /// Tells the file from a later one that was given its inode.
     pub file: Stamp,
     pub entry: Entry,
+    /// Tells the first area from another host's that has the same path.
+    area: Stamp,
+    pub amendment: Option<Amendment>,
+    /// The marker's own modification time: its owner's last [`Pulse`](super::pulse::Pulse).
+    #[serde(skip)]
+    pub touched: i64,
 }
 
 impl Marker {
@@ -31,15 +46,46 @@ impl Marker {
     }
 
     pub fn read(path: &Path) -> Result<Option<Marker>> {
-        read_versioned(path)
+        let Some((bytes, metadata)) = entry::read(path)? else { return Ok(None) };
+        let marker = parse_versioned(path, &bytes)?;
+        Ok(Some(Marker { touched: Stamp::of(&metadata).modified, ..marker }))
     }
 
-    /// Removes the marker at `path` if it leads to `entry`. After its inode was reused, the name
-    /// may be another file's.
+    /// Whether `path` was made by a user who cannot write `file`. In a directory that is open to
+    /// all, anyone could otherwise lock a file's owner out.
+    pub fn is_planted(path: &Path, file: &Metadata) -> bool {
+        let writers = [0, file.uid(), rustix::process::geteuid().as_raw()];
+        file.mode() & 0o022 == 0
+            && path.symlink_metadata().is_ok_and(|marker| !writers.contains(&marker.uid()))
+    }
+
+    /// Whether this marker was written for `entry` as this host sees it.
+    pub fn leads_to(&self, entry: &Entry) -> bool {
+        let is_same = |area: Metadata| Stamp::of(&area).is_same_file(&self.area);
+        self.entry.key == entry.key
+            && self.entry.areas.first() == entry.areas.first()
+            && (self.host == Host::name() || entry.first_area().metadata().is_ok_and(is_same))
+    }
+
+    /// The marker at `path`, if there is one and it leads to `entry`. After its inode was reused,
+    /// the name may be another file's.
+    fn of(entry: &Entry, path: &Path) -> Option<Marker> {
+        Marker::read(path).ok().flatten().filter(|marker| marker.leads_to(entry))
+    }
+
+    /// The marker of `undrained` on the home file system: beside `home`, or where the file was.
+    pub fn beside(home: &Path, entry: &Entry, undrained: &Undrained) -> Option<(PathBuf, Marker)> {
+        let earlier = undrained.marked.iter().map(|directory| directory.0.as_path());
+        let directories = home.parent().into_iter().chain(earlier);
+        directories.filter(|&directory| directory != entry.first_area()).find_map(|directory| {
+            let path = Marker::path(directory, undrained.stamp.inode);
+            Marker::of(entry, &path).map(|marker| (path, marker))
+        })
+    }
+
+    /// Removes the marker at `path` if it leads to `entry`.
     pub fn remove(path: &Path, entry: &Entry) -> Result<()> {
-        if Marker::read(path)
-            .is_ok_and(|marker| marker.is_some_and(|marker| marker.entry.key == entry.key))
-        {
+        if Marker::of(entry, path).is_some() {
             entry::remove(path)?;
             path.parent().map_or(Ok(()), entry::sync_directory)?;
         }
@@ -50,20 +96,71 @@ impl Marker {
     /// its manifest has gone, they would be taken for data that is out of reach.
     pub fn remove_leftovers(home: &Path, entry: &Entry) -> Result<()> {
         let Ok(metadata) = home.metadata() else { return Ok(()) };
-        let mut directories = home.parent().into_iter().chain([entry.first_area()]);
-        directories.try_for_each(|directory| {
-            Marker::remove(&Marker::path(directory, metadata.ino()), entry)
-        })
+        for directory in [entry.first_area()].into_iter().chain(home.parent()) {
+            let path = Marker::path(directory, metadata.ino());
+            let _ = entry::remove(&entry::draft_of(&path));
+            Marker::of(entry, &path).map_or(Ok(()), |marker| marker.clear(&path, entry))?;
+        }
+        Ok(())
     }
 
-    pub fn write(path: &Path, home: &Path, file: Stamp, entry: &Entry) -> Result<()> {
+    /// Removes this marker, which lies at `path`, once nothing can bring back what it led to.
+    /// The caller owns `entry`, and has nothing undrained there.
+    pub fn clear(&self, path: &Path, entry: &Entry) -> Result<()> {
+        if self.amendment == Some(Amendment::Withdrawn) {
+            Marker::remove(&Marker::path(entry.first_area(), self.file.inode), entry)?;
+            entry.sweep(|_| false)?;
+        }
+        // Whoever last changed the manifest may have died before making that durable.
+        entry::sync_directory(entry.first_area())?;
+        Marker::remove(path, entry)
+    }
+
+    /// Makes sure that `path` leads to `entry`. One that `must_be_new` is written in any case.
+    pub fn put(
+        path: &Path,
+        home: &Path,
+        file: Stamp,
+        entry: &Entry,
+        must_be_new: bool,
+    ) -> Result<()> {
+        match Marker::read(path) {
+            Ok(Some(marker)) if marker.leads_to(entry) && !must_be_new => return Ok(()),
+            Ok(Some(marker)) if !marker.leads_to(entry) && marker.file.is_same_file(&file) => {
+                let host = marker.host;
+                return Err(Error::about(home, format!("another job uses flash for it on {host}")));
+            }
+            _ => {}
+        }
         let name = home.file_name().unwrap_or_default().display();
         let note =
             format!("Part of {name} is still on flash. `slacache drain` completes the file.");
-        let marker =
-            Marker { version: VERSION, note, host: Host::name(), file, entry: entry.clone() };
+        let area = entry.first_area();
+        let marker = Marker {
+            version: VERSION,
+            note,
+            host: Host::name(),
+            file,
+            entry: entry.clone(),
+            area: Stamp::of(&area.metadata().context("examine", area)?),
+            amendment: None,
+            touched: 0,
+        };
+        marker.write(path)
+    }
+
+    pub fn amend(mut self, path: &Path, amendment: Amendment) -> Result<()> {
+        if amendment == Amendment::Withdrawn {
+            self.note = "The file is complete. Its copy on flash is out of date, and could not \
+                         be removed; `slacache drain` tries again."
+                .into();
+        }
+        Marker { amendment: Some(amendment), ..self }.write(path)
+    }
+
+    fn write(&self, path: &Path) -> Result<()> {
         // Readable by all, so that another user gets an error and not old bytes.
-        let text = serde_json::to_vec_pretty(&marker).expect("plain data");
+        let text = serde_json::to_vec_pretty(self).expect("plain data");
         entry::replace(path, &text, 0o644, Durability::Durable)
     }
 }

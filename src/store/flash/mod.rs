@@ -13,6 +13,7 @@ mod log;
 mod manifest;
 mod marker;
 mod pledge;
+mod pulse;
 mod rebuilder;
 pub mod recovery;
 mod space;

@@ -2,15 +2,20 @@
 //!
 //! The order of the steps keeps three things true at any crash: a marker always has a manifest,
 //! an undrained manifest always has its markers, and a committed journal always has its records.
+//!
+//! Making a pledge needs flash that works. Getting out of one does not: what the manifest cannot
+//! be made to say goes into the marker beside the home file.
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use super::entry::{self, Durability::Durable, Entry, StoredPath};
 use super::journal::Committed;
 use super::manifest::{Content, Manifest, Undrained};
-use super::marker::Marker;
+use super::marker::{Amendment, Marker};
+use super::pulse::Pulse;
 use super::tables::Change;
-use crate::error::Result;
+use crate::error::{Context, Error, Result, optional};
 use crate::store::Stamp;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -21,6 +26,13 @@ pub enum Occasion {
     Rescue,
 }
 
+enum Phase {
+    /// The manifest may say that the home file is as stamped.
+    Settled,
+    /// Recovery will expect the home file to have changed. Without a marker there is no pulse.
+    Unsettled(Option<Pulse>),
+}
+
 pub struct Pledge {
     entry: Entry,
     home: PathBuf,
@@ -28,16 +40,30 @@ pub struct Pledge {
     made: Option<Undrained>,
     /// The changes since then; `None` if it is cheaper to write the journal afresh.
     since: Option<Vec<Change>>,
+    phase: Phase,
+    /// The first write that the flash refused. What it holds is uncertain from then on.
+    failure: Option<Error>,
+}
+
+/// Makes the file's stamp durable, whoever changed it last. One that went back in a loss of power
+/// would pass for an outside change.
+fn sync_stamp(home: &Path) -> Result<()> {
+    let file = File::open(home).or_else(|_| File::options().write(true).open(home));
+    optional(file.and_then(|file| file.sync_all()).context("sync", home)).map(drop)
 }
 
 impl Pledge {
     pub fn new(entry: Entry, home: PathBuf, made: Option<Undrained>) -> Pledge {
         let since = made.is_some().then(Vec::new);
-        Pledge { entry, home, made, since }
+        Pledge { entry, home, made, since, phase: Phase::Settled, failure: None }
     }
 
     pub fn stands(&self) -> bool {
         self.made.is_some()
+    }
+
+    pub fn failure(&self) -> Option<&Error> {
+        self.failure.as_ref()
     }
 
     /// `entries` is the size of the table after `changes`.
@@ -49,10 +75,24 @@ impl Pledge {
         }
     }
 
-    fn store(&mut self, undrained: Undrained) -> Result<()> {
-        Manifest::write(&self.entry, &self.home, Content::Undrained(undrained.clone()), Durable)?;
-        self.made = Some(undrained);
-        Ok(())
+    fn on_flash<T>(&mut self, outcome: Result<T>) -> Result<T> {
+        outcome.inspect_err(|error| _ = self.failure.get_or_insert_with(|| error.clone()))
+    }
+
+    fn store(&mut self, content: Content) -> Result<()> {
+        let made = if let Content::Undrained(made) = &content { Some(made.clone()) } else { None };
+        let outcome = Manifest::write(&self.entry, &self.home, content, Durable);
+        self.on_flash(outcome).map(|()| self.made = made)
+    }
+
+    fn marker(&self) -> Option<(PathBuf, Marker)> {
+        Marker::beside(&self.home, &self.entry, self.made.as_ref()?)
+    }
+
+    /// Says in the marker what `refusal` kept out of the manifest.
+    fn amend(&self, amendment: Amendment, refusal: Error) -> Result<()> {
+        let (path, marker) = self.marker().ok_or(refusal)?;
+        marker.amend(&path, amendment)
     }
 
     /// Commits the table, whose records must be durable. `table` lists all of it on demand.
@@ -63,85 +103,108 @@ impl Pledge {
         occasion: Occasion,
         table: impl FnOnce() -> Result<Vec<Change>>,
     ) -> Result<()> {
-        let before = self.made.as_ref().map(|made| made.journal);
-        let journal = match (before, self.since.take()) {
-            (Some(journal), Some(since)) => journal.append(&self.entry, &since)?,
-            _ => {
-                let journal =
-                    before.unwrap_or_default().successor().append(&self.entry, &table()?)?;
-                entry::sync_directory(self.entry.first_area()).map(|()| journal)?
-            }
-        };
+        self.failure.clone().map_or(Ok(()), Err)?;
+        let before = self.made.clone();
+        if before.as_ref().is_none_or(|before| before.stamp != stamp) {
+            sync_stamp(&self.home)
+                .or_else(|error| if occasion == Occasion::Sync { Err(error) } else { Ok(()) })?;
+        }
+        let journal = self.write_journal(table);
+        let journal = self.on_flash(journal)?;
         let marked = self.mark(stamp, occasion)?;
         let undrained = Undrained { stamp, settled: true, journal, bytes, marked, failure: None };
-        if let Err(error) = self.store(undrained.clone()) {
-            // The rename may have happened, so there is something to withdraw either way.
-            self.made.get_or_insert(undrained);
-            return Err(error);
-        }
+        let stored = self.store(Content::Undrained(undrained.clone()));
+        // Even after a failure the rename may have happened, so there is a pledge to get out of.
+        self.made.get_or_insert(undrained);
+        self.phase = Phase::Settled;
+        stored?;
         self.since = Some(Vec::new());
-        before
-            .filter(|old| old.generation != journal.generation)
-            .map_or(Ok(()), |old| self.remove_journal(old))
+        let Some(before) = before else { return Ok(()) };
+        if before.stamp.inode != stamp.inode {
+            self.unmark(&before)?;
+        }
+        if before.journal.generation != journal.generation {
+            entry::remove(&before.journal.path(&self.entry))?;
+        }
+        Ok(())
+    }
+
+    fn write_journal(&mut self, table: impl FnOnce() -> Result<Vec<Change>>) -> Result<Committed> {
+        match (self.made.as_ref().map(|made| made.journal), self.since.take()) {
+            (Some(journal), Some(since)) => journal.append(&self.entry, &since),
+            (before, _) => {
+                let journal =
+                    before.unwrap_or_default().successor().append(&self.entry, &table()?)?;
+                entry::sync_directory(self.entry.first_area()).map(|()| journal)
+            }
+        }
     }
 
     /// Writes the markers that are missing, and returns the directories that have one.
-    fn mark(&self, stamp: Stamp, occasion: Occasion) -> Result<Vec<StoredPath>> {
+    fn mark(&mut self, stamp: Stamp, occasion: Occasion) -> Result<Vec<StoredPath>> {
         let mut marked = match &self.made {
             Some(made) => made.marked.clone(),
-            None => Manifest::write(&self.entry, &self.home, Content::Empty, Durable)
-                .map(|()| Vec::new())?,
+            None => self.store(Content::Empty).map(|()| Vec::new())?,
         };
+        let is_first = self.made.is_none();
         for directory in [self.entry.first_area(), self.home.parent().unwrap_or(Path::new("/"))] {
-            if marked.iter().all(|known| known.0 != directory) {
-                match Marker::write(
-                    &Marker::path(directory, stamp.inode),
-                    &self.home,
-                    stamp,
-                    &self.entry,
-                ) {
-                    Ok(()) => marked.push(StoredPath(directory.into())),
-                    Err(_) if occasion == Occasion::Rescue => {}
-                    Err(error) => {
-                        if self.made.is_none() {
-                            let _ =
-                                entry::remove(&Marker::path(self.entry.first_area(), stamp.inode));
-                        }
-                        return Err(error);
+            let path = Marker::path(directory, stamp.inode);
+            match Marker::put(&path, &self.home, stamp, &self.entry, is_first) {
+                Ok(()) if marked.iter().any(|known| known.0 == directory) => {}
+                Ok(()) => marked.push(StoredPath(directory.into())),
+                Err(_) if occasion == Occasion::Rescue => {}
+                Err(error) => {
+                    if is_first {
+                        let _ = Marker::remove_leftovers(&self.home, &self.entry);
                     }
+                    return Err(error);
                 }
             }
         }
         Ok(marked)
     }
 
-    fn remove_journal(&self, journal: Committed) -> Result<()> {
-        entry::remove(&journal.path(&self.entry))
+    fn unmark(&self, made: &Undrained) -> Result<()> {
+        let marked = made.marked.iter().map(|directory| directory.0.as_path());
+        // The file's directory may have been renamed, with the marker in it.
+        marked.chain(self.home.parent()).try_for_each(|directory| {
+            Marker::remove(&Marker::path(directory, made.stamp.inode), &self.entry)
+        })
     }
 
-    /// Must precede any change to the home file, or recovery would take it for an outsider's.
+    /// Must precede each change to the home file, or recovery would take it for an outsider's.
     pub fn unsettle(&mut self) -> Result<()> {
-        match self.made.clone() {
-            Some(made) if made.settled => self.store(Undrained { settled: false, ..made }),
-            _ => Ok(()),
+        match (&mut self.phase, &self.made) {
+            (Phase::Unsettled(pulse), _) => pulse.iter_mut().for_each(Pulse::keep_up),
+            (Phase::Settled, Some(made)) => {
+                self.store(Content::Undrained(Undrained { settled: false, ..made.clone() }))
+                    .or_else(|refusal| self.amend(Amendment::Unsettled, refusal))?;
+                self.phase = Phase::Unsettled(self.marker().map(|(path, _)| Pulse::start(path)));
+            }
+            (Phase::Settled, None) => {}
         }
+        Ok(())
     }
 
     /// Tells waiting guests why the data stays where it is.
     pub fn report(&mut self, failure: &str) -> Result<()> {
-        self.made
-            .clone()
-            .map_or(Ok(()), |made| self.store(Undrained { failure: Some(failure.into()), ..made }))
+        let Some(made) = self.made.clone() else { return Ok(()) };
+        let settled = made.settled && matches!(self.phase, Phase::Settled);
+        self.store(Content::Undrained(Undrained { settled, failure: Some(failure.into()), ..made }))
     }
 
     /// The pledged data must be durable at home, or no longer wanted.
     pub fn withdraw(&mut self) -> Result<()> {
         let Some(made) = self.made.clone() else { return Ok(()) };
-        Manifest::write(&self.entry, &self.home, Content::Empty, Durable)?;
-        (self.made, self.since) = (None, None);
-        for StoredPath(directory) in &made.marked {
-            Marker::remove(&Marker::path(directory, made.stamp.inode), &self.entry)?;
+        match self.store(Content::Empty) {
+            Ok(()) => {
+                // The pledge is over. What cannot be removed now is cleared by the next open.
+                let _ = self.unmark(&made);
+                let _ = entry::remove(&made.journal.path(&self.entry));
+            }
+            Err(refusal) => self.amend(Amendment::Withdrawn, refusal)?,
         }
-        self.remove_journal(made.journal)
+        (self.made, self.since, self.phase) = (None, None, Phase::Settled);
+        Ok(())
     }
 }

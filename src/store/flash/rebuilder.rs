@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 
 use super::Tier;
+use super::recovery::{self, Choice};
 use super::tables::Mapping;
 use crate::error::{Error, Result};
 use crate::extent::Extent;
@@ -77,12 +78,27 @@ fn overlay<'a>(older: &[Piece<'a>], newer: &[Piece<'a>]) -> Vec<Piece<'a>> {
 }
 
 impl Tier {
+    /// Gives up on flash that the pledge has found failing.
+    pub(super) fn heed_pledge(&self) {
+        self.pledge.failure().inspect(|error| self.flash().give_up(error));
+    }
+
+    fn unsettle(&mut self) -> Result<()> {
+        self.pledge.unsettle().inspect(|()| self.heed_pledge())
+    }
+
+    /// Sends home what an open with other flash has left undrained of the same file.
+    pub fn catch_up(&self) -> Result<()> {
+        let own = Some(&self.entry);
+        recovery::follow_markers(&self.home, &[], own, Choice::Drain, &mut |_, _| {}).map(drop)
+    }
+
     /// Writes sorted `pieces` to the home file, where they supersede anything held here.
     pub fn write_home(&mut self, pieces: &[Piece<'_>]) -> Result<()> {
         if pieces.is_empty() {
             return Ok(());
         }
-        self.pledge.unsettle()?;
+        self.unsettle()?;
         self.store.home.write_sorted(pieces)?;
         self.forget(runs(pieces).map(reach))
     }
@@ -140,19 +156,19 @@ impl Tier {
 
     /// Cuts or extends the file. Nothing may be staged.
     pub fn resize(&mut self, size: u64) -> Result<()> {
-        self.pledge.unsettle()?;
+        self.unsettle()?;
         self.store.home.resize(size)?;
         self.forget([Extent::between(size, Extent::LIMIT)])?;
         self.reclaim()
     }
 
     pub fn preallocate(&mut self, size: u64) -> Result<()> {
-        self.pledge.unsettle()?;
+        self.unsettle()?;
         self.store.home.preallocate(size)
     }
 
-    /// Drains everything for the guests who are waiting, or tells them why not.
-    pub fn drain_for_guests(&mut self) -> Result<()> {
-        self.drain(&[], |_| true).inspect_err(|error| drop(self.pledge.report(&error.message)))
+    /// Tells guests, who would otherwise wait, why nothing is being drained.
+    pub fn turn_guests_away(&mut self, failure: &Error) {
+        let _ = self.pledge.report(&failure.message);
     }
 }

@@ -1,6 +1,7 @@
 //! What an open does about data that another left undrained: adopt it, send it home, wait for
 //! its owner to, or refuse. It never goes on with old bytes.
 
+use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -9,8 +10,9 @@ use std::time::{Duration, Instant};
 use super::claim::Claim;
 use super::entry::{self, Entry, StoredPath};
 use super::manifest::{Content, Manifest, Undrained};
-use super::marker::Marker;
+use super::marker::{Amendment, Marker};
 use super::pledge::Pledge;
+use super::pulse::GRACE;
 use super::tier::{Lease, Tier};
 use crate::comm::{Arena, Host};
 use crate::error::{Context, Error, Kind, Result, optional};
@@ -60,13 +62,42 @@ pub fn areas(settings: &Settings) -> Vec<StoredPath> {
     areas
 }
 
-/// Whether `undrained`, stored under the name `stored`, still belongs on top of the file.
-pub(super) fn fits(undrained: &Undrained, stored: &Path, home: &Path, now: Option<Stamp>) -> bool {
-    now.is_some_and(|now| match undrained.settled {
-        true => now.has_same_content(&undrained.stamp),
-        // The owner died while writing the file, so only its identity can be checked.
-        false => now.is_same_file(&undrained.stamp) && (stored == home || now.born.is_some()),
-    })
+/// Whether what `manifest` has undrained still belongs on top of the file, which is at `home`.
+pub(super) fn fits(entry: &Entry, manifest: &Manifest, home: &Path, now: Option<Stamp>) -> bool {
+    let (Some(undrained), Some(now)) = (manifest.undrained(), now) else { return false };
+    let stamp = &undrained.stamp;
+    if now.has_same_content(stamp) {
+        return true;
+    }
+    // Any change must be the work of an owner that died while writing this very file.
+    now.is_same_file(stamp)
+        && match Marker::beside(home, entry, undrained) {
+            Some((_, marker)) => {
+                let earliest = stamp.modified.min(stamp.changed).saturating_sub(GRACE);
+                (!undrained.settled || marker.amendment.is_some())
+                    && (earliest..=marker.touched.saturating_add(GRACE)).contains(&now.modified)
+            }
+            // A failing home took no marker, so there is nothing to date the change by.
+            None => {
+                !undrained.settled
+                    && undrained.marked.iter().all(|directory| directory.0 == entry.first_area())
+                    && (manifest.home.0 == home || now.born.is_some())
+            }
+        }
+}
+
+/// The manifest as its marker amends it. An `owner` also clears a withdrawn pledge away, if the
+/// flash now lets it.
+fn read_manifest(entry: &Entry, home: Option<&Path>, owner: bool) -> Result<Option<Manifest>> {
+    let Some(manifest) = Manifest::read(entry)? else { return Ok(None) };
+    let home = home.unwrap_or(&manifest.home.0);
+    match manifest.undrained().and_then(|undrained| Marker::beside(home, entry, undrained)) {
+        Some((path, marker)) if marker.amendment == Some(Amendment::Withdrawn) => {
+            let cleared = owner && marker.clear(&path, &manifest.entry(entry)).is_ok();
+            Ok((!cleared).then_some(Manifest { content: Content::Empty, ..manifest }))
+        }
+        _ => Ok(Some(manifest)),
+    }
 }
 
 fn conflict(home: &Path, undrained: &Undrained) -> Error {
@@ -81,11 +112,15 @@ fn conflict(home: &Path, undrained: &Undrained) -> Error {
 }
 
 /// Waits until the entry has nothing undrained or `claim` owns it. Returns its manifest.
-fn wait_for_owner(entry: &Entry, claim: &mut Claim) -> Result<Option<Manifest>> {
+fn wait_for_owner(
+    entry: &Entry,
+    home: Option<&Path>,
+    claim: &mut Claim,
+) -> Result<Option<Manifest>> {
     let (start, mut pause, mut warned) = (Instant::now(), Duration::from_millis(1), false);
     loop {
         let owner = claim.try_to_own()?;
-        let manifest = Manifest::read(entry)?;
+        let manifest = read_manifest(entry, home, owner)?;
         match manifest.as_ref().and_then(|manifest| Some((&manifest.home.0, manifest.undrained()?)))
         {
             Some((home, Undrained { failure: Some(failure), .. })) if !owner => {
@@ -120,25 +155,39 @@ pub(super) fn resolve(
     progress: Progress<'_>,
 ) -> Result<u64> {
     let mut claim = Claim::enter(entry)?;
-    let Some(manifest) = wait_for_owner(entry, &mut claim)? else { return Ok(0) };
+    if choice == Choice::Discard && claim.is_owner() && Manifest::is_damaged(entry) {
+        home.map_or(Ok(()), |home| Marker::remove_leftovers(home, entry))?;
+        return entry.sweep(|_| false).map(|()| 0);
+    }
+    let Some(manifest) = wait_for_owner(entry, home, &mut claim)? else { return Ok(0) };
     let Some(undrained) = manifest.undrained() else { return Ok(0) };
     let (entry, home) = (manifest.entry(entry), home.unwrap_or(&manifest.home.0));
+    let directory = home.parent().unwrap_or(Path::new("/"));
     if choice == Choice::Discard {
+        // A deletion that a loss of power undid would bring the file back without its data.
+        let _ = entry::sync_directory(directory);
         Pledge::new(entry.clone(), home.into(), Some(undrained.clone())).withdraw()?;
-        return entry.sweep(|_| false).map(|()| undrained.bytes);
+        // The data is void by now, even if the flash will not let go of it.
+        let _ = Marker::remove_leftovers(home, &entry)
+            .and_then(|()| read_manifest(&entry, Some(home), true))
+            .and_then(|_| entry.sweep(|_| false));
+        return Ok(undrained.bytes);
     }
-    if choice == Choice::Drain && !fits(undrained, &manifest.home.0, home, stamp_of(home)?) {
+    if choice == Choice::Drain && !fits(&entry, &manifest, home, stamp_of(home)?) {
         return Err(conflict(home, undrained));
     }
     entry.check().map_err(|error| {
         Error::about(home, format!("its undrained data is out of reach: {error}"))
     })?;
 
+    if choice == Choice::Force && stamp_of(home)?.is_none() {
+        // Its old mode is unknown, and the data has been private so far.
+        entry::private_file().create(true).open(home).context("create", home)?;
+        entry::sync_directory(directory)?;
+    }
     let access = Access::new(home, false, true);
-    access.open(if choice == Choice::Force {
-        rustix::fs::OFlags::CREATE
-    } else {
-        rustix::fs::OFlags::empty()
+    access.open(rustix::fs::OFlags::empty()).map_err(|error| {
+        Error::new(error.kind, format!("{error}; it must be writable to take its undrained data"))
     })?;
     let settings = Settings { ssd_capacity: Some(Size(0)), ..Settings::default() };
     let store = Arc::new(Store::new(&mut Arena::create()?, access, &settings)?);
@@ -164,22 +213,31 @@ pub(super) fn follow_markers(
     choice: Choice,
     progress: Progress<'_>,
 ) -> Result<u64> {
-    stamp_of(home)?.map_or(Ok(0), |now| follow_markers_of(home, now, areas, own, choice, progress))
+    match home.metadata().context("examine", home) {
+        Ok(file) => follow_markers_of(home, &file, areas, own, choice, progress),
+        // An open file's name may have gone out of reach, and no marker can be found by it.
+        Err(error) if matches!(error.kind, Kind::NoSuchFile | Kind::BadFile | Kind::Access) => {
+            Ok(0)
+        }
+        Err(error) => Err(error),
+    }
 }
 
 fn follow_markers_of(
     home: &Path,
-    now: Stamp,
+    file: &Metadata,
     areas: &[StoredPath],
     own: Option<&Entry>,
     choice: Choice,
     progress: Progress<'_>,
 ) -> Result<u64> {
-    let mut bytes = 0;
+    let (now, mut bytes) = (Stamp::of(file), 0);
     let beside = home.parent().unwrap_or(Path::new("/"));
     for directory in areas.first().map(|area| area.0.as_path()).into_iter().chain([beside]) {
         let path = Marker::path(directory, now.inode);
         let marker = match Marker::read(&path) {
+            Ok(None) => continue,
+            _ if Marker::is_planted(&path, file) => continue,
             Ok(Some(marker)) if now.is_same_file(&marker.file) => marker,
             // Its file is gone, and this one has its inode.
             Ok(Some(_)) if directory == beside => {
@@ -191,11 +249,37 @@ fn follow_markers_of(
             Err(_) if directory != beside => continue,
             // A directory too deep to hold a marker has none.
             Err(error) if error.kind == Kind::BadFile => continue,
-            Err(error) => return Err(error),
+            Err(_) if choice == Choice::Discard => {
+                entry::remove(&path)?;
+                continue;
+            }
+            Err(error) => {
+                let advice =
+                    "run `slacache drain` where the file was written, then remove this marker";
+                return Err(Error::new(Kind::Io, format!("{error}; {advice}")));
+            }
         };
         let entry = &marker.entry;
-        let manifest = match entry.check().and_then(|()| Manifest::read(entry)) {
-            Ok(Some(manifest)) => manifest,
+        let manifest = entry.check().and_then(|()| read_manifest(entry, Some(home), false));
+        // Another host's flash may have an entry of the same name, and so may a forger's marker.
+        let is_its_own = |manifest: &Manifest| match manifest.undrained() {
+            Some(undrained) => now.is_same_file(&undrained.stamp),
+            None => marker.leads_to(entry),
+        };
+        let manifest = match manifest {
+            Ok(Some(manifest)) if is_its_own(&manifest) => manifest,
+            _ if marker.amendment == Some(Amendment::Withdrawn) => {
+                if matches!(manifest, Ok(None))
+                    && marker.leads_to(entry)
+                    && let Ok(Some(_claim)) = Claim::if_idle(entry)
+                    && matches!(Manifest::read(entry), Ok(None))
+                {
+                    let _ = marker.clear(&path, entry);
+                }
+                continue;
+            }
+            // The marker beside the file decides, unless the file has left that behind.
+            Ok(_) if directory != beside && !now.has_same_content(&marker.file) => continue,
             // Its owner may have finished since we read the marker.
             _ if !path.exists() => continue,
             _ if choice == Choice::Discard => {
@@ -205,21 +289,27 @@ fn follow_markers_of(
             outcome => return Err(out_of_reach(home, &marker, outcome.err())),
         };
         let Some(undrained) = manifest.undrained() else {
-            if let Some(_claim) = Claim::if_idle(entry)?
-                && Manifest::read(entry)?.is_none_or(|manifest| manifest.undrained().is_none())
+            // A leftover is no obstacle, even where it cannot be removed.
+            if let Ok(Some(_claim)) = Claim::if_idle(entry)
+                && let Ok(Some(manifest)) = read_manifest(entry, Some(home), true)
+                && manifest.undrained().is_none()
+                && let Ok(Some(marker)) = Marker::read(&path)
+                && marker.leads_to(entry)
             {
-                entry::remove(&path)?;
+                let _ = marker.clear(&path, &manifest.entry(entry));
             }
             continue;
         };
         let is_own = own.is_some_and(|own| own.file("") == entry.file(""));
         // The same number can be another file's: on another file system, or after reuse.
-        let moved_here = || {
-            stamp_of(&manifest.home.0).is_ok_and(|old| old.is_none_or(|old| old.inode != now.inode))
+        let is_linked = || {
+            let old = manifest.home.0.metadata();
+            old.is_ok_and(|old| (old.dev(), old.ino()) == (file.dev(), file.ino()))
         };
         let is_ours = directory == beside
             || now.has_same_content(&undrained.stamp)
-            || now.born.is_some() && moved_here();
+            || now.born.is_some()
+            || is_linked();
         if is_ours && !is_own {
             bytes += resolve(entry, Some(home), choice, progress)?;
         }
@@ -260,7 +350,7 @@ pub fn enter(home: &Path, settings: &Settings, adopt: bool, seat: u32) -> Result
     let Some(entry) = entry else { return Ok(Standing::Without) };
     loop {
         let entered = Claim::enter(&entry)
-            .and_then(|mut claim| Ok((wait_for_owner(&entry, &mut claim)?, claim)));
+            .and_then(|mut claim| Ok((wait_for_owner(&entry, Some(home), &mut claim)?, claim)));
         let (manifest, claim) = match entered {
             Ok(entered) => entered,
             Err(error) => {
@@ -276,7 +366,7 @@ pub fn enter(home: &Path, settings: &Settings, adopt: bool, seat: u32) -> Result
         let content = match manifest {
             None => Content::Empty,
             Some(manifest) => match manifest.undrained() {
-                Some(undrained) if !fits(undrained, &manifest.home.0, home, stamp_of(home)?) => {
+                Some(undrained) if !fits(&entry, &manifest, home, stamp_of(home)?) => {
                     return Err(conflict(home, undrained));
                 }
                 Some(_) if !adopt || manifest.areas != entry.areas => {
@@ -298,7 +388,7 @@ pub fn enter(home: &Path, settings: &Settings, adopt: bool, seat: u32) -> Result
 /// A file that is about to be deleted. Its undrained data may go only once the file has.
 pub struct Doomed {
     home: PathBuf,
-    metadata: Option<std::fs::Metadata>,
+    metadata: Option<Metadata>,
 }
 
 impl Doomed {
@@ -321,14 +411,7 @@ impl Doomed {
             .filter_map(|directory| entry::area(directory).ok())
             .collect();
         if let Some(metadata) = &self.metadata {
-            follow_markers_of(
-                &self.home,
-                Stamp::of(metadata),
-                &areas,
-                None,
-                Choice::Discard,
-                &mut |_, _| {},
-            )?;
+            follow_markers_of(&self.home, metadata, &areas, None, Choice::Discard, &mut |_, _| {})?;
         }
         let first = Entry::of(&self.home, areas);
         let names = first.areas.first().map_or(Ok(Vec::new()), |area| entry::names_in(&area.0))?;

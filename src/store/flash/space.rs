@@ -3,7 +3,6 @@
 //! There is no ledger to go wrong: a part's length is its reservation, and the space in use is
 //! the sum over the areas, taken under a lock.
 
-use std::fs::File;
 use std::os::unix::fs::MetadataExt;
 use std::time::SystemTime;
 
@@ -16,7 +15,7 @@ use super::manifest::Manifest;
 use super::marker::Marker;
 use crate::error::{Context, Result, optional};
 use crate::extent::Extent;
-use crate::store::lock;
+use crate::store::lock::{self, LockFile};
 
 /// One segment of any entry, as the areas show it.
 pub struct Holding {
@@ -73,7 +72,7 @@ pub struct Space {
     entry: Entry,
     capacity: Option<u64>,
     /// Kept open, because closing a file can wait for its device.
-    lock: Option<File>,
+    lock: Option<LockFile>,
 }
 
 impl Space {
@@ -91,8 +90,8 @@ impl Space {
     ) -> Result<Grant> {
         let path = self.entry.first_area().join("space.lock");
         if self.lock.is_none() {
-            self.lock =
-                Some(entry::private_file().create(true).open(&path).context("create", &path)?);
+            let file = entry::private_file().create(true).open(&path).context("create", &path)?;
+            self.lock = Some(LockFile::new(file));
         }
         let file = self.lock.as_ref().expect("opened above");
         let _held =

@@ -77,6 +77,17 @@ fn name() -> &'static Path {
     Path::new("the SSD tier's tables")
 }
 
+/// LMDB leaves its descriptor open across `exec`, so any program that a rank starts would keep
+/// the tables' memory, and could write to it.
+fn keep_from_programs(environment: &Environment) {
+    let mut descriptor = -1;
+    // SAFETY: the environment is open, and the descriptor is its own.
+    unsafe {
+        lmdb_sys::mdb_env_get_fd(environment.env(), &raw mut descriptor);
+        libc::fcntl(descriptor, libc::F_SETFD, libc::FD_CLOEXEC);
+    }
+}
+
 /// Visits the entries that end after `offset`, until `visit` returns false.
 fn scan<'t>(
     cursor: &impl Cursor<'t>,
@@ -148,6 +159,7 @@ impl Tables {
                 .set_max_dbs(2)
                 .set_map_size(size as usize)
                 .open(&path)?;
+            keep_from_programs(&environment);
             let table = |name| environment.create_db(Some(name), DatabaseFlags::empty());
             let (mapping, critical) = (table("mapping")?, table("critical")?);
             Ok(Tables { environment, mapping, critical, _memory: memory })

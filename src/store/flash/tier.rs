@@ -11,6 +11,7 @@ use super::claim::Claim;
 use super::entry::{self, Durability, Entry};
 use super::log::{Log, RECORD, segment_in};
 use super::manifest::{Content, Manifest};
+use super::marker::Marker;
 use super::pledge::{Occasion, Pledge};
 use super::tables::{Change, Tables};
 use super::writer::Writer;
@@ -77,20 +78,18 @@ impl Tier {
                 .filter(|bytes| crc32fast::hash(bytes) == tables_crc),
             _ => None,
         };
+        if saved.is_none() && matches!(content, Content::Clean { .. }) {
+            let tables = entry.file(TABLES);
+            tracing::warn!("{} is missing or damaged; dropping its clean data", tables.display());
+        }
         let made = match &content {
             Content::Undrained(undrained) => Some(undrained.clone()),
             _ => None,
         };
-        let (mut tables, handle) = Tables::create(
-            saved.as_deref(),
-            table_memory + made.as_ref().map_or(0, |made| 2 * made.journal.len),
-        )?;
-        if let Some(made) = &made {
-            made.journal
-                .replay(&entry)?
-                .chunks(8192)
-                .try_for_each(|changes| tables.apply(changes).map(drop))?;
-        }
+        let changes = made.as_ref().map_or(Ok(Vec::new()), |made| made.journal.replay(&entry))?;
+        let (mut tables, handle) =
+            Tables::create(saved.as_deref(), table_memory + changes.len() as u64 * ENTRY_COST)?;
+        changes.chunks(8192).try_for_each(|changes| tables.apply(changes).map(drop))?;
         let mut writer = Writer::new(entry.clone(), settings.ssd_capacity.map(|size| size.0));
         let mut mapped = 0;
         tables.for_each_mapping(|mapping| {
@@ -276,8 +275,11 @@ impl Tier {
         })?;
         let mut dead = self.writer.segments();
         dead.retain(|segment| !live.contains(segment));
-        if self.pledge.stands() && (live.is_empty() || !dead.is_empty()) {
+        if self.pledge.stands() && live.is_empty() {
             self.commit()?;
+        } else if self.pledge.stands() && !dead.is_empty() && self.commit().is_err() {
+            // The journal that stands still needs them. The next sync meets the failure again.
+            return Ok(());
         }
         if let Err(error) = self.writer.remove(&self.store.flash, &dead) {
             self.flash().give_up(&error);
@@ -305,9 +307,9 @@ impl Tier {
         let flash = &store.flash;
         let bytes = flash.undrained_bytes();
         if bytes == 0 {
-            return self.pledge.withdraw();
+            return self.pledge.withdraw().inspect(|()| self.heed_pledge());
         }
-        self.writer.sync(flash)?;
+        self.writer.sync(flash).inspect_err(|error| flash.give_up(error))?;
         self.revalidate()?;
         let table = || {
             let mut changes = Vec::new();
@@ -316,7 +318,7 @@ impl Tier {
             })?;
             Ok(changes)
         };
-        self.pledge.make(self.stamp, bytes, occasion, table)?;
+        self.pledge.make(self.stamp, bytes, occasion, table).inspect_err(|_| self.heed_pledge())?;
         // Any write after we return must show in the stamp.
         std::thread::sleep(self.trusted_from.since(Moment::now()));
         Ok(())
@@ -332,6 +334,9 @@ impl Tier {
     fn leave(&mut self) -> Result<()> {
         if self.pledge.stands() {
             return self.writer.finish(&self.store.flash);
+        }
+        if self.has_files {
+            Marker::remove_leftovers(&self.home, &self.entry)?;
         }
         self.revalidate()?;
         let flash = &self.store.flash;

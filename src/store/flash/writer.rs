@@ -11,7 +11,7 @@ use super::entry::{self, Entry};
 use super::log::{Group, Record};
 use super::space::{Grant, Space};
 use crate::clock::Moment;
-use crate::error::{Context, Result};
+use crate::error::{Context, Error, Result};
 use crate::helper;
 
 /// Segments double from the first size to the second, so that small files reserve little and
@@ -42,12 +42,15 @@ pub struct Writer {
     /// The segment that each group is appending to.
     heads: HashMap<Group, u32>,
     next: u32,
+    /// After a failed `fsync` the kernel drops the pages, and the next would claim success.
+    failed_sync: Option<Error>,
 }
 
 impl Writer {
     pub fn new(entry: Entry, capacity: Option<u64>) -> Writer {
         let space = Space::new(entry.clone(), capacity);
-        Writer { entry, space, segments: BTreeMap::new(), heads: HashMap::new(), next: 0 }
+        let (segments, heads) = (BTreeMap::new(), HashMap::new());
+        Writer { entry, space, segments, heads, next: 0, failed_sync: None }
     }
 
     /// Takes over the segment that an earlier owner wrote `record` to.
@@ -133,17 +136,25 @@ impl Writer {
 
     /// Makes every record durable.
     pub fn sync(&mut self, flash: &Flash) -> Result<()> {
+        if self.failed_sync.is_none() {
+            self.failed_sync = self.sync_parts(flash).err();
+        }
+        self.failed_sync.clone().map_or(Ok(()), Err)
+    }
+
+    fn sync_parts(&mut self, flash: &Flash) -> Result<()> {
         let segments = &self.segments;
         helper::each_at_once(self.entry.areas.iter().enumerate().collect(), |(server, area)| {
             let mut any = false;
             for (&number, segment) in segments {
-                if segment.unsynced && segment.group.servers().contains(&server) {
-                    let part = (server, number);
-                    flash
-                        .log()
-                        .part(part, false)?
-                        .sync_data()
-                        .context("sync", &flash.log().path(part))?;
+                if !segment.group.servers().contains(&server) {
+                    continue;
+                }
+                let (part, path) = ((server, number), flash.log().path((server, number)));
+                // A part that was removed behind us syncs as well as any, and is gone at the close.
+                path.metadata().context("find", &path)?;
+                if segment.unsynced {
+                    flash.log().part(part, false)?.sync_data().context("sync", &path)?;
                     any = true;
                 }
             }
