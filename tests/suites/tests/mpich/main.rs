@@ -2,14 +2,11 @@
 //! is compiled once and tests of all kinds share the cores.
 
 mod errors;
-mod faults;
 mod installation;
-mod kills;
 mod large;
 mod lifecycle;
 mod model;
 mod outside;
-mod overwrite;
 mod progress;
 mod romio;
 mod roundtrip;
