@@ -195,7 +195,10 @@ impl File {
         let access = Access::new(&path, mode.read, mode.write);
         if mode.create {
             let flags = if mode.exclusive { OFlags::CREATE | OFlags::EXCL } else { OFlags::CREATE };
-            comm.agree(if comm.rank() == 0 { access.open(flags).map(drop) } else { Ok(()) })?;
+            // The descriptor that creates the file is closed again, as with `ufs:`. While it is
+            // open, GlusterFS caches that host's other opens even on a mount that forbids it.
+            let create = || Access::new(&path, mode.read, mode.write).open(flags).map(drop);
+            comm.agree(if comm.rank() == 0 { create() } else { Ok(()) })?;
         }
         let (node, mut arena) = Node::discover(&*comm, host, &hints.aggregators)?;
         let spans_nodes = node.count > 1;
