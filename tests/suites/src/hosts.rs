@@ -1,9 +1,8 @@
-//! Pretend hosts. The driver tells nodes apart by host name, so each rank gets a UTS namespace and
-//! a name there. The names are loopback addresses, so whatever resolves one stays on this machine.
+//! Pretend hosts, which unlike a [`crate::Cluster`] need no privileges and share every file system.
+//! The driver tells nodes apart by host name, so each rank gets a UTS namespace and a name there.
+//! The names are loopback addresses, so whatever resolves one stays on this machine.
 
-use std::io::{self, Write};
-use std::thread;
-
+use crate::outcome::note_skipped;
 use crate::{command, run};
 
 /// The words to put before a rank's command. Ranks go to the hosts in turn, so that those of one
@@ -20,14 +19,7 @@ pub fn can_pretend_hosts() -> bool {
     let mut probe = command("env");
     let outcome = run(probe.arg("PMI_RANK=0").args(wrapper(1)).arg("true"));
     if !outcome.status.success() {
-        // Unlike eprintln!, this is shown for a test that passes.
-        writeln!(
-            io::stderr(),
-            "skipped {}: cannot give ranks their own host names: {}",
-            thread::current().name().unwrap_or("a test"),
-            outcome.stderr.trim_end()
-        )
-        .expect("a note on stderr");
+        note_skipped(&format!("cannot give ranks their own host names: {}", outcome.stderr));
     }
     outcome.status.success()
 }

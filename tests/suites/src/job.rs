@@ -1,4 +1,5 @@
-//! Describes an MPI job and runs it through the installation's mpiexec, on loopback only.
+//! Describes an MPI job and runs it through the installation's mpiexec, on loopback or on the hosts
+//! of a [`crate::Cluster`].
 
 use std::ffi::{OsStr, OsString};
 use std::process::Command;
@@ -23,12 +24,28 @@ pub struct Job<'a> {
 impl<'a> Job<'a> {
     pub fn new(scratch: &'a Scratch, program: &Program, ranks: usize) -> Self {
         let mut mpiexec = command(installed("bin/mpiexec"));
+        mpiexec.env("MPIR_CVAR_CH3_INTERFACE_HOSTNAME", LOOPBACK).args([
+            "-launcher",
+            "fork",
+            "-localhost",
+            LOOPBACK,
+            "-hosts",
+            LOOPBACK,
+        ]);
+        Self::through(mpiexec, scratch, program, ranks)
+    }
+
+    /// `mpiexec` already knows its hosts.
+    pub(crate) fn through(
+        mut mpiexec: Command,
+        scratch: &'a Scratch,
+        program: &Program,
+        ranks: usize,
+    ) -> Self {
         mpiexec
             .current_dir(scratch.root())
             .env("LD_LIBRARY_PATH", installed("lib"))
-            .env("MPIR_CVAR_CH3_INTERFACE_HOSTNAME", LOOPBACK)
-            .args(["-launcher", "fork", "-localhost", LOOPBACK])
-            .args(["-hosts", LOOPBACK, "-n", &ranks.to_string()]);
+            .args(["-n", &ranks.to_string()]);
         Self {
             scratch,
             mpiexec,
@@ -55,6 +72,11 @@ impl<'a> Job<'a> {
     /// Gives a setting, such as `memory`, as its variable. The last value given wins.
     pub fn setting(self, name: &str, value: impl AsRef<OsStr>) -> Self {
         self.env(&format!("SLACACHE_{}", name.to_uppercase()), value)
+    }
+
+    /// Sends a program whose file names have no prefix through `driver`.
+    pub fn force_driver(self, driver: &str) -> Self {
+        self.env("ROMIO_FSTYPE_FORCE", format!("{driver}:"))
     }
 
     /// Adds an SSD tier of two directories.

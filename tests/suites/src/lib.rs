@@ -10,6 +10,7 @@
 //! | `SLACACHE_TEST_DRIVER` | The ROMIO driver to test, `slacache` unless set; `ufs` checks a test |
 //! | `SLACACHE_TEST_SEED` | Added to the seeds of the model test, for other sequences of calls |
 
+mod cluster;
 mod hosts;
 pub mod installation;
 mod job;
@@ -19,9 +20,10 @@ mod program;
 mod scratch;
 mod stats;
 
+pub use cluster::{Cluster, Flash};
 pub use hosts::can_pretend_hosts;
 pub use job::Job;
-pub use outcome::Outcome;
+pub use outcome::{Outcome, note_skipped};
 pub use process::{command, run};
 pub use program::Program;
 pub use scratch::Scratch;

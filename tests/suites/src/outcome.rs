@@ -1,7 +1,15 @@
 //! What a command left behind, and assertions that show all of it when they fail.
 
-use std::fmt;
+use std::io::{self, Write};
 use std::process::ExitStatus;
+use std::{fmt, thread};
+
+/// Says why the calling test does nothing. Unlike `eprintln!`, it is shown for a test that passes.
+pub fn note_skipped(why: &str) {
+    let test = thread::current();
+    writeln!(io::stderr(), "skipped {}: {}", test.name().unwrap_or("a test"), why.trim_end())
+        .expect("a note on stderr");
+}
 
 /// A finished command.
 #[must_use = "a command may have failed"]

@@ -49,6 +49,11 @@ impl Scratch {
         text.lines().map(Stats::parse).collect()
     }
 
+    /// Whether any job that ran here has closed a file through the driver.
+    pub fn has_stats(&self) -> bool {
+        self.stats_file().exists()
+    }
+
     pub(crate) fn stats_file(&self) -> PathBuf {
         self.root().join("stats.jsonl")
     }

@@ -2,9 +2,10 @@
 
 use serde::Deserialize;
 
-/// The keys that every line must have. The integers count bytes, over all ranks.
+/// The keys that every line must have. The `u64`s count bytes, over all ranks.
 #[derive(Debug, Deserialize)]
 pub struct Stats {
+    pub nodes: usize,
     pub requested_read: u64,
     pub requested_written: u64,
     pub home_read: u64,

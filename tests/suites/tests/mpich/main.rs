@@ -1,6 +1,7 @@
 //! The tests that run through the real MPICH. They are one executable, so that each client program
 //! is compiled once and tests of all kinds share the cores.
 
+mod cluster;
 mod errors;
 mod installation;
 mod large;

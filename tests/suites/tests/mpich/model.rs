@@ -7,12 +7,16 @@ use slacache_suites::installation::driver;
 use slacache_suites::{Job, Program, Scratch, Stats, can_pretend_hosts};
 
 fn model<'a>(scratch: &'a Scratch, driver: &str, ranks: usize, seed: usize) -> Job<'a> {
+    let job = Job::new(scratch, &Program::c("model"), ranks);
+    with_arguments(job, driver, &scratch.path("data"), seed)
+}
+
+pub fn with_arguments<'a>(job: Job<'a>, driver: &str, home: &str, seed: usize) -> Job<'a> {
     let shift: usize =
         env::var("SLACACHE_TEST_SEED").map_or(0, |text| text.parse().expect("SLACACHE_TEST_SEED"));
-    Job::new(scratch, &Program::c("model"), ranks)
-        .args(["--seed", &(seed + shift).to_string()])
+    job.args(["--seed", &(seed + shift).to_string()])
         .args((driver != "slacache").then_some("--stock"))
-        .arg(format!("{driver}:{}", scratch.path("data")))
+        .arg(format!("{driver}:{home}"))
         .record_stats()
 }
 
@@ -40,11 +44,11 @@ fn tiny_limits(job: Job) -> Job {
     job.ssd_tier().setting("memory", "1M").setting("ssd_capacity", "2M").setting("admit", "all")
 }
 
-fn lazy(job: Job) -> Job {
+pub fn lazy(job: Job) -> Job {
     job.every_stage().setting("drain", "lazy").arg("--lazy")
 }
 
-fn sync_visibility(job: Job) -> Job {
+pub fn sync_visibility(job: Job) -> Job {
     job.setting("visibility", "sync").arg("--sync-visibility")
 }
 
