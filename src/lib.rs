@@ -20,6 +20,7 @@ pub mod store;
 pub mod twophase;
 
 pub mod backlog;
+mod bitmap;
 pub mod clock;
 pub mod error;
 pub mod extent;

@@ -47,7 +47,41 @@ pub struct Transfer {
     pub extent: Extent,
 }
 
+/// What is done with a segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    /// All of it is read into memory.
+    Load,
+    /// Its head is sent to flash.
+    Lift,
+    /// Its head is taken off flash.
+    Drop,
+}
+
+impl Step {
+    pub const ALL: [Step; 3] = [Step::Load, Step::Lift, Step::Drop];
+
+    pub fn name(self) -> &'static str {
+        ["load", "lift", "drop"][self as usize]
+    }
+}
+
+/// What the driver did, for a trace.
+#[derive(Clone, Copy, Debug)]
+pub enum Event {
+    Transfer(Transfer),
+    Segment { time: Moment, step: Step, extent: Extent },
+}
+
 impl Stats {
+    /// Counts a `step` on `extent`, which is a whole segment or its head.
+    pub fn segment(&self, step: Step, extent: Extent) {
+        [&self.segments_loaded, &self.heads_lifted, &self.heads_dropped][step as usize].add(1);
+        if let Some(events) = self.events.get() {
+            events.push(Event::Segment { time: Moment::now(), step, extent });
+        }
+    }
+
     /// Counts `bytes` moved for the file's `extents`, which are only listed for a trace.
     pub fn moved(
         &self,
@@ -62,15 +96,15 @@ impl Stats {
             (Tier::Flash, Operation::Read) => self.flash_read.add(bytes),
             (Tier::Flash, Operation::Write) => self.flash_written.add(bytes),
         }
-        if let Some(transfers) = self.transfers.get() {
+        if let Some(events) = self.events.get() {
             let (time, mut joined) = (Moment::now(), Vec::new());
             extents
                 .into_iter()
                 .filter(|extent| !extent.is_empty())
                 .for_each(|extent| extent.append_to(&mut joined));
-            joined
-                .into_iter()
-                .for_each(|extent| transfers.push(Transfer { time, operation, tier, extent }));
+            for extent in joined {
+                events.push(Event::Transfer(Transfer { time, operation, tier, extent }));
+            }
         }
     }
 }
@@ -83,7 +117,7 @@ macro_rules! counters {
             $($(#[$doc])* pub $name: Counter,)*
             pub blocked_nanos: Counter,
             /// Only while tracing.
-            pub transfers: OnceLock<Backlog<Transfer>>,
+            pub events: OnceLock<Backlog<Event>>,
         }
 
         /// The counters, summed over all ranks.
@@ -123,6 +157,12 @@ counters! {
     cache_miss_bytes,
     /// Requested bytes that went around the cache or the write-behind buffer.
     bypassed,
+    /// Bytes loaded before anybody asked for them.
+    read_ahead,
+    /// Whole segments among those.
+    segments_loaded,
+    heads_lifted,
+    heads_dropped,
     /// Bytes sent between nodes.
     exchanged,
 }
@@ -168,6 +208,15 @@ impl fmt::Display for Summary {
             ("flash", totals.flash_read, totals.flash_written),
         ] {
             writeln!(out, "  {tier:<10}{:>12}{:>12}", size(read), size(written))?;
+        }
+        let Totals { read_ahead, segments_loaded, heads_lifted, heads_dropped, .. } = *totals;
+        if read_ahead + heads_lifted + heads_dropped > 0 {
+            writeln!(
+                out,
+                "  read ahead {}, {segments_loaded} segment(s) loaded, {heads_lifted} head(s) \
+                 lifted, {heads_dropped} dropped",
+                size(read_ahead)
+            )?;
         }
         writeln!(
             out,

@@ -176,7 +176,7 @@ fn malformed_or_hostile_lines_are_refused_with_their_cause() {
         ("R 1 r 1 0 eight 0 0", "line 3: the length \"eight\" is not a whole number"),
         ("R 1 r 1 0 8 0 0 0", "line 3: \"0\" is one field too many"),
         ("A 1 r tape 0 8", "line 3: the tier \"tape\""),
-        ("\u{1b}[2J", "line 3: expected T, R, A or end, not \"\\u{1b}[2J\""),
+        ("\u{1b}[2J", "line 3: expected T, R, A, S or end, not \"\\u{1b}[2J\""),
         ("end 0", "line 4: a line after the end line"),
         ("T 1 8 0,0,0,1", "line 3: the tiling is empty"),
         ("T 1 8 0,4294967296,1,4294967296", "larger than any file"),

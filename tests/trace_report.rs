@@ -75,7 +75,7 @@ fn inspect(directory: &Path) -> Value {
 fn browser_shows_every_plot_with_each_rank_and_the_advice() {
     let body = |rank: u64| {
         let read = |call| format!("R {call}000 r {call} {} 4194304 0 0\n", rank << 21);
-        let transfer = if rank == 0 { "A 1500 r home 0 6291456\n" } else { "" };
+        let transfer = if rank == 0 { "A 1500 r home 0 6291456\nS 9 lift 0 4096\n" } else { "" };
         (1..=4).map(read).collect::<String>() + transfer
     };
     let seen = inspect(report("/data/tiles", &[body(0), body(1)]).path());
@@ -93,6 +93,7 @@ fn browser_shows_every_plot_with_each_rank_and_the_advice() {
     assert_eq!(seen["advice"], json!(["SLACACHE_MEMORY=3M"]));
     assert_eq!(seen["tiers"][0], "Program, read\t32.0 MiB");
     assert_eq!(seen["tiers"][2], "Home file, read\t6.0 MiB");
+    assert_eq!(seen["tiers"][6], "Heads lifted to flash: 1\t4.0 KiB");
     assert_eq!((&seen["active"], &seen["overflows"]), (&json!(0), &json!(false)));
 }
 

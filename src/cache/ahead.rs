@@ -1,7 +1,7 @@
-//! Read-ahead and collective rounds share one queue for the node, so that the disks see one
-//! stream at a time and in order.
+//! Read-ahead, segment loads and collective rounds share one queue for the node, so that the disks
+//! see one stream at a time and in order. What flash holds has a second lane, served meanwhile.
 //!
-//! Any rank's helper may add to it, and starts a thread if too few are serving it. A rank that
+//! Any rank's helper may add to a lane, and starts a thread if too few are serving it. A rank that
 //! needs a queued block waits for its turn rather than break the order.
 
 use std::sync::Arc;
@@ -11,58 +11,64 @@ use std::time::Duration;
 use bytemuck::{Pod, Zeroable};
 
 use super::Cache;
+use super::queue::Queue;
+use super::state::State;
 use crate::clock::Moment;
 use crate::comm::{Arena, FrameId, Table};
 use crate::error::Result;
-use crate::extent::BlockId;
+use crate::extent::{BlockId, Extent};
 use crate::helper;
 use crate::request::Strided;
+use crate::stats::Tier;
 use crate::twophase::{Pipeline, Readers};
 
 /// One read is waiting at the servers while another is served. More would overtake each other.
 const DEPTH: usize = 2;
-/// The least that is read at once. A request is answered as soon as its own section is in.
-const SECTION: u64 = 1 << 20;
-/// In seconds.
-const LONGEST_HEAD_START: f64 = 1.5e-3;
+/// What is queued for the disks is read in this many sections, within these sizes. A request is
+/// answered as soon as its own section is in; a long one keeps its seek cheap even while other
+/// jobs move the disks' heads.
+const SECTIONS: usize = 4;
+const SECTION: (u64, u64) = (1 << 20, 8 << 20);
+const FLASH_SECTION: u64 = 512 << 10;
+/// A stream goes behind the others each time that it has passed this much of the file.
+const TURN: u64 = 32 << 20;
+/// In seconds for each byte of a section.
+const LONGEST_HEAD_START: f64 = 1.5e-9;
 /// A stream through a file of up to this size, or a quarter of the cache, is kept whole.
 const SMALL_FILE: u64 = 64 << 20;
 /// Read-ahead that has blocked the room for this long is taken for a wrong guess.
 const ABANDONED: Duration = Duration::from_secs(1);
 
+/// How the program is expected to go through what is read ahead.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Use {
+    /// From start to end.
+    InOrder,
+    /// In order but with gaps, by this many ranks, which each had a read under way before.
+    Scattered(usize),
+    /// In any order, and perhaps often.
+    AtRandom,
+}
+
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct Header {
-    first: usize,
-    len: usize,
-    fetchers: usize,
+    /// By tier.
+    fetchers: [usize; 2],
     closed: usize,
     last_added: Moment,
 }
 
-pub struct Queue {
+pub struct Lanes {
     header: Table<Header>,
-    /// A ring with room for every frame.
-    frames: Table<u32>,
+    /// By tier.
+    queues: [Queue; 2],
 }
 
-impl Queue {
-    pub fn new(arena: &mut Arena, frames: usize) -> Result<Queue> {
-        Ok(Queue { header: arena.table(1)?, frames: arena.table(frames)? })
-    }
-
-    fn push(&mut self, frame: FrameId) {
-        let (header, room) = (&mut self.header[0], self.frames.len());
-        self.frames[(header.first + header.len) % room] = frame as u32;
-        header.len += 1;
-    }
-
-    fn pop_if(&mut self, wanted: impl FnOnce(FrameId) -> bool) -> Option<FrameId> {
-        let header = &mut self.header[0];
-        let frame = Some(self.frames[header.first] as FrameId)
-            .filter(|&frame| header.len > 0 && wanted(frame))?;
-        (header.first, header.len) = ((header.first + 1) % self.frames.len(), header.len - 1);
-        Some(frame)
+impl Lanes {
+    pub fn new(arena: &mut Arena, frames: usize) -> Result<Lanes> {
+        let queues = [Queue::new(arena, frames)?, Queue::new(arena, frames)?];
+        Ok(Lanes { header: arena.table(1)?, queues })
     }
 }
 
@@ -70,90 +76,126 @@ impl Queue {
 #[derive(Default)]
 pub struct Fetchers(Vec<JoinHandle<()>>);
 
+fn lies_in(sorted: &[Extent], extent: Extent) -> bool {
+    let first = sorted.partition_point(|other| other.end() <= extent.offset);
+    sorted.get(first).is_some_and(|other| other.intersect(extent) == extent)
+}
+
 impl Cache {
     /// The most bytes that may be read ahead and not yet asked for.
     pub fn room_ahead(&self) -> u64 {
         self.pipeline.budget.memory / 4 * 3
     }
 
-    /// Queues the uncached blocks of `places`, with at least `depth` reads under way. Returns
-    /// whether there was room for all.
+    /// Queues the uncached blocks of `places`. Returns whether there was room for all.
     pub fn read_ahead(
         self: &Arc<Cache>,
         places: &[Strided],
-        depth: usize,
+        expected: Use,
         fetchers: &mut Fetchers,
     ) -> bool {
-        let budget = self.pipeline.budget;
+        let Pipeline { budget, store, .. } = &*self.pipeline;
         let Ok(size) = self.pipeline.size() else { return false };
-        let mut blocks = Vec::new();
-        places
-            .iter()
-            .for_each(|place| place.cursor().blocks_before(size, budget.block, &mut blocks));
+        let (mut blocks, mut on_flash) = (Vec::new(), Vec::new());
+        for place in places {
+            place.cursor().blocks_before(size, budget.block, &mut blocks);
+            on_flash.extend(place.as_extent().into_iter().flat_map(|all| store.flash.held_in(all)));
+        }
+        on_flash.sort_unstable();
 
         // Fresh pages cost about as much time as a file system takes to fill them, and most long
         // streams are read once. So one through a large file recycles its frames, until it turns
         // out to be a loop.
-        let scan =
-            size > SMALL_FILE.max(budget.memory / 4) && self.protected_since() == Moment::NEVER;
+        let scan = expected != Use::AtRandom
+            && size > SMALL_FILE.max(budget.memory / 4)
+            && self.protected_since() == Moment::NEVER;
         let most_cached = if scan { budget.reserve_frames() / 2 } else { usize::MAX };
 
-        let mut queue = self.ahead.lock();
+        let mut lanes = self.ahead.lock();
         let (room, now) = (budget.block.count(self.room_ahead()), Moment::now());
-        if queue.header[0].closed != 0 {
+        if lanes.header[0].closed != 0 {
             return false;
         }
         let queued = self.change(|state| {
             blocks.retain(|&block| !state.is_on_its_way(block));
             if state.blocks_ahead() + blocks.len() > room
-                && now.since(queue.header[0].last_added) > ABANDONED
+                && now.since(lanes.header[0].last_added) > ABANDONED
             {
-                state.drop_ahead();
+                state.drop_ahead(Extent::ALL);
             }
             state.blocks_ahead() + blocks.len() <= room
                 && blocks.iter().all(|&block| {
-                    queue.header[0].last_added = now;
-                    state.is_on_its_way(block)
-                        || state.queue(block, most_cached).map(|frame| queue.push(frame)).is_some()
+                    lanes.header[0].last_added = now;
+                    if state.is_on_its_way(block) {
+                        return true;
+                    }
+                    let Some(frame) = state.queue(block, most_cached) else { return false };
+                    let held = lies_in(&on_flash, budget.block.extent(block));
+                    let tier = if held { Tier::Flash } else { Tier::Home };
+                    lanes.queues[tier as usize].push(frame, self.frame_before(state, block));
+                    store.stats.read_ahead.add(budget.block.bytes());
+                    true
                 })
         });
-        let header = &mut queue.header[0];
-        let missing = depth.max(DEPTH).saturating_sub(header.fetchers).min(header.len);
-        header.fetchers += missing;
-        drop(queue);
+        let depth = if let Use::Scattered(ranks) = expected { ranks.max(DEPTH) } else { DEPTH };
+        let missing = [Tier::Home, Tier::Flash].map(|tier| {
+            let waiting = lanes.queues[tier as usize].len();
+            let serving = &mut lanes.header[0].fetchers[tier as usize];
+            let missing = depth.saturating_sub(*serving).min(waiting);
+            *serving += missing;
+            std::iter::repeat_n(tier, missing)
+        });
+        drop(lanes);
 
-        let readers = Readers::Processes(depth.max(DEPTH));
+        let readers = Readers::Processes(depth);
         fetchers.0.retain(|thread| !thread.is_finished());
-        for _ in 0..missing {
+        for tier in missing.into_iter().flatten() {
             let cache = self.clone();
-            match helper::spawn("ahead", move || cache.fetch(None, readers)) {
+            match helper::spawn("ahead", move || cache.serve(tier, readers)) {
                 Ok(thread) => fetchers.0.push(thread),
-                Err(_) => self.fetch(None, readers),
+                Err(_) => self.serve(tier, readers),
             }
         }
         queued
     }
 
+    /// The frame that `block` should be loaded right after.
+    fn frame_before(&self, state: &State, block: BlockId) -> Option<FrameId> {
+        let begins_a_turn = self.pipeline.budget.block.extent(block).offset.is_multiple_of(TURN);
+        if begins_a_turn { None } else { state.frame_of(BlockId(block.0 - 1)) }
+    }
+
     /// Queues what any rank wants of a collective round that ends at block `end`, and helps to
     /// load it. The round then reaches the disks in order, and read-ahead follows it.
     pub(super) fn load_round_in_order(&self, end: BlockId, readers: Readers) {
-        let mut queue = self.ahead.lock();
+        let mut lanes = self.ahead.lock();
         let wanted = self.state.lock().claim_run(end, usize::MAX);
-        wanted.into_iter().for_each(|(_, frame)| queue.push(frame));
-        drop(queue);
+        wanted
+            .into_iter()
+            .for_each(|(_, frame)| lanes.queues[Tier::Home as usize].push(frame, None));
+        drop(lanes);
         self.fetch(Some(end), readers);
     }
 
     /// The next run of queued blocks. A rank takes only those before `end`; a thread with no
     /// `end` must stop if there are none.
-    fn next_section(&self, end: Option<BlockId>) -> Vec<(BlockId, FrameId)> {
+    fn next_section(&self, tier: Tier, end: Option<BlockId>) -> Vec<(BlockId, FrameId)> {
         let (block, home) = (self.pipeline.budget.block, &self.pipeline.store.home);
-        let most = block.count(SECTION.max(home.striping.servers * home.striping.stripe));
+        let least = block.count(SECTION.0.max(home.striping.servers * home.striping.stripe));
         let near = 1..=1 + block.count(home.bridge()) as u64;
         let mut section: Vec<(BlockId, FrameId)> = Vec::new();
-        let (mut queue, state) = (self.ahead.lock(), self.state.lock());
+        let (mut lanes, state) = (self.ahead.lock(), self.state.lock());
+        let Lanes { header, queues } = &mut *lanes;
+        let queue = &mut queues[tier as usize];
+        let most = match (tier, end) {
+            (Tier::Flash, _) => block.count(FLASH_SECTION).max(1),
+            (Tier::Home, Some(_)) => least,
+            (Tier::Home, None) => {
+                ((queue.len() / SECTIONS).min(block.count(SECTION.1)) / least).max(1) * least
+            }
+        };
         while section.len() < most
-            && queue.header[0].closed == 0
+            && header[0].closed == 0
             && let Some(frame) = queue.pop_if(|frame| {
                 let next = state.block_in(frame);
                 end.is_none_or(|end| next < end)
@@ -164,16 +206,26 @@ impl Cache {
         {
             section.push((state.block_in(frame), frame));
         }
-        queue.header[0].fetchers -= usize::from(section.is_empty() && end.is_none());
+        header[0].fetchers[tier as usize] -= usize::from(section.is_empty() && end.is_none());
         section
     }
 
-    /// Serves the queue until it is empty or has reached `end`.
+    /// Serves a lane until it is empty.
+    fn serve(&self, tier: Tier, readers: Readers) {
+        if tier == Tier::Home {
+            return self.fetch(None, readers);
+        }
+        while let section @ [_, ..] = &self.next_section(tier, None)[..] {
+            self.load(section, Readers::Stream);
+        }
+    }
+
+    /// Serves the disks' lane until it is empty or has reached `end`.
     fn fetch(&self, end: Option<BlockId>, readers: Readers) {
         let Pipeline { frames, store, .. } = &*self.pipeline;
         loop {
             let mut turn = self.turn.lock();
-            let section = self.next_section(end);
+            let section = self.next_section(Tier::Home, end);
             if section.is_empty() {
                 return;
             }
@@ -182,22 +234,27 @@ impl Cache {
             section.iter().for_each(|&(_, frame)| _ = frames.span(frame));
             std::thread::sleep(turn[0].since(Moment::now()));
             let bytes = section.len() as u64 * frames.block().bytes();
-            let transfer = bytes as f64 * store.home.meters.read.figures().per_byte
-                / store.home.striping.servers as f64;
-            let long = bytes >= SECTION / 4;
+            let per_byte =
+                store.home.meters.read.figures().per_byte / store.home.striping.servers as f64;
+            let long = bytes >= SECTION.0 / 4;
             if long {
-                turn[0] = Moment::now()
-                    .after(Duration::from_secs_f64((transfer / 2.0).min(LONGEST_HEAD_START)));
+                let head_start = bytes as f64 * (per_byte / 2.0).min(LONGEST_HEAD_START);
+                turn[0] = Moment::now().after(Duration::from_secs_f64(head_start));
             }
             drop(turn);
             self.load(&section, if long { Readers::Stream } else { readers });
         }
     }
 
-    /// Ends reading ahead on the whole node, and waits for this process's threads. No rank may
-    /// read afterwards.
-    pub fn stop_reading_ahead(&self, fetchers: &mut Fetchers) {
+    /// Ends reading ahead on the whole node. No rank may read afterwards.
+    pub fn stop_reading_ahead(&self) {
         self.ahead.lock().header[0].closed = 1;
-        fetchers.0.drain(..).for_each(|thread| drop(thread.join()));
+    }
+}
+
+impl Fetchers {
+    /// Returns once none of them is running.
+    pub fn join(&mut self) {
+        self.0.drain(..).for_each(|thread| drop(thread.join()));
     }
 }

@@ -48,10 +48,21 @@ impl Cache {
             offset: frames.block().extent(block).offset,
             span: frames.span(frame),
         };
-        let loaded =
-            self.pipeline.read(&claimed.iter().map(piece).collect::<Vec<_>>(), readers).is_ok();
-        self.change(|state| state.finish(claimed, loaded));
+        let begun = self.pipeline.begin_read();
+        let loaded = self.pipeline.read(&claimed.iter().map(piece).collect::<Vec<_>>(), readers);
+        // Asked under the lock, so that a lift either sees these blocks or is seen here.
+        let heads: Vec<_> = self.change(|state| {
+            state.finish(claimed, loaded.is_ok().then_some(begun));
+            let (heads, others): (Vec<_>, Vec<_>) =
+                claimed.iter().partition(|(block, _)| loaded.is_ok() && self.is_lifting(*block));
+            state.unpin(others.iter().map(|&(_, frame)| frame));
+            heads
+        });
         self.signals.loaded.notify();
+        if !heads.is_empty() {
+            self.copy_heads(&heads);
+            self.change(|state| state.unpin(heads.iter().map(|&(_, frame)| frame)));
+        }
     }
 
     /// Joins the other ranks in loading what any of them wants of `window`.

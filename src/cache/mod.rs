@@ -6,11 +6,14 @@
 
 mod ahead;
 mod lease;
+mod lift;
 pub mod policy;
+mod queue;
 mod read;
 mod state;
+mod stays;
 
-pub use ahead::Fetchers;
+pub use ahead::{Fetchers, Use};
 pub use read::Sharing;
 
 use std::sync::Arc;
@@ -39,7 +42,8 @@ pub struct Cache {
     pipeline: Arc<Pipeline>,
     state: Locked<State>,
     /// Locked before `state`, where both are.
-    ahead: Locked<ahead::Queue>,
+    ahead: Locked<ahead::Lanes>,
+    lifter: lift::Lifter,
     /// Held while a section is prepared. It says when the next may be issued.
     turn: Locked<Table<Moment>>,
     signals: Shared<Signals>,
@@ -49,10 +53,11 @@ impl Cache {
     pub fn new(arena: &mut Arena, pipeline: Arc<Pipeline>, settings: &Settings) -> Result<Cache> {
         let (frames, capacity) = (pipeline.frames.clone(), pipeline.budget.cache_frames());
         let state = State::new(arena, frames, settings.policy, capacity)?;
-        let ahead = Locked::new(ahead::Queue::new(arena, pipeline.frames.capacity())?, arena)?;
+        let ahead = Locked::new(ahead::Lanes::new(arena, pipeline.frames.capacity())?, arena)?;
         Ok(Cache {
             pipeline,
             ahead,
+            lifter: lift::Lifter::new(arena, settings)?,
             turn: Locked::new(arena.table(1)?, arena)?,
             state: Locked::new(state, arena)?,
             signals: arena.shared()?,

@@ -28,6 +28,8 @@ pub enum Phase {
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct Slot {
+    /// When the read that loaded it began.
+    read_at: Moment,
     pins: u32,
     phase: u8,
     /// Whether the index leads here. An invalidated block lives on for its pins alone.
@@ -133,7 +135,7 @@ impl State {
         self.index.get(block).is_some_and(|frame| self.phase(frame) != Phase::Wanted)
     }
 
-    /// Claims a wanted `block`, or gives an absent one a frame, pinned until `finish`, at the cost of a cached block if
+    /// Claims a wanted `block`, or gives an absent one a pinned frame. That costs a cached block if
     /// there are `most_cached` of those, or the two kinds together fill the cache.
     pub fn queue(&mut self, block: BlockId, most_cached: usize) -> Option<FrameId> {
         if let Some(frame) = self.index.get(block) {
@@ -155,10 +157,39 @@ impl State {
         self.index.block(frame)
     }
 
-    /// Gives up all that was read ahead and not asked for.
-    pub fn drop_ahead(&mut self) {
-        let unwanted: Vec<_> =
-            (0..self.frames.high_water()).filter(|&frame| self.slots[frame].ahead != 0).collect();
+    pub fn frame_of(&self, block: BlockId) -> Option<FrameId> {
+        self.index.get(block)
+    }
+
+    pub fn read_at(&self, frame: FrameId) -> Moment {
+        self.slots[frame].read_at
+    }
+
+    /// The frames of the blocks that overlap `extent`, in no order.
+    fn frames_in(&self, extent: Extent) -> Vec<FrameId> {
+        let block = self.frames.block();
+        if block.count(extent.len) <= self.frames.high_water() {
+            return block.covering(extent).filter_map(|id| self.index.get(id)).collect();
+        }
+        let overlaps = |frame| !block.extent(self.index.block(frame)).intersect(extent).is_empty();
+        (0..self.frames.high_water())
+            .filter(|&frame| self.slots[frame].listed != 0 && overlaps(frame))
+            .collect()
+    }
+
+    /// Pins the loaded blocks in `extent`, unknown to the policy. Returns them in order.
+    pub fn pin_ready(&mut self, extent: Extent) -> Vec<(BlockId, FrameId)> {
+        let mut frames = self.frames_in(extent);
+        frames.retain(|&frame| self.phase(frame) == Phase::Ready);
+        frames.sort_unstable_by_key(|&frame| self.index.block(frame));
+        frames.iter().for_each(|&frame| self.slots[frame].pins += 1);
+        frames.into_iter().map(|frame| (self.index.block(frame), frame)).collect()
+    }
+
+    /// Gives up what was read ahead in `extent` and not asked for.
+    pub fn drop_ahead(&mut self, extent: Extent) {
+        let mut unwanted = self.frames_in(extent);
+        unwanted.retain(|&frame| self.slots[frame].ahead != 0);
         self.discard(unwanted);
     }
 
@@ -206,7 +237,7 @@ impl State {
         self.frames.give_back(&freed);
     }
 
-    /// Makes loading a wanted frame the caller's job, and pins it until `finish`.
+    /// Makes loading a wanted frame the caller's job, and pins it.
     pub fn claim(&mut self, frame: FrameId) -> bool {
         let wanted = self.phase(frame) == Phase::Wanted;
         if wanted {
@@ -216,14 +247,18 @@ impl State {
         wanted
     }
 
-    pub fn finish(&mut self, claimed: &[(BlockId, FrameId)], loaded: bool) {
+    /// `read_at` is when the read began, if it worked. The frames stay pinned.
+    pub fn finish(&mut self, claimed: &[(BlockId, FrameId)], read_at: Option<Moment>) {
         for &(_, frame) in claimed {
-            self.slots[frame].phase = if loaded { Phase::Ready } else { Phase::Failed } as u8;
-            if !loaded {
-                self.unlist(frame);
+            let slot = &mut self.slots[frame];
+            match read_at {
+                Some(read_at) => (slot.phase, slot.read_at) = (Phase::Ready as u8, read_at),
+                None => {
+                    slot.phase = Phase::Failed as u8;
+                    self.unlist(frame);
+                }
             }
         }
-        self.unpin(claimed.iter().map(|&(_, frame)| frame));
     }
 
     pub fn start_round(&mut self, first: BlockId) {
@@ -248,17 +283,7 @@ impl State {
     }
 
     pub fn invalidate(&mut self, extent: Extent) {
-        let block = self.frames.block();
-        let stale: Vec<FrameId> = if block.count(extent.len) <= self.frames.high_water() {
-            block.covering(extent).filter_map(|id| self.index.get(id)).collect()
-        } else {
-            let overlaps =
-                |frame| !block.extent(self.index.block(frame)).intersect(extent).is_empty();
-            (0..self.frames.high_water())
-                .filter(|&frame| self.slots[frame].listed != 0 && overlaps(frame))
-                .collect()
-        };
-        self.discard(stale);
+        self.discard(self.frames_in(extent));
     }
 
     /// Evicts up to `blocks` blocks, but leaves `floor`.

@@ -18,6 +18,9 @@ impl File {
         self.tap.stop_reading_ahead();
         // No rank's helper may still be reading through the tier that the leader closes.
         self.team.node_barrier();
+        if self.team.node.is_leader() {
+            self.cache.end_stays();
+        }
         if self.worker.is_none() {
             self.pipeline.frames.leave();
         }

@@ -6,7 +6,7 @@ use super::forecast::{Forecast, Forecaster};
 use super::trace::Writer;
 use super::{Record, Stream, Tracker};
 use crate::backlog::Backlog;
-use crate::cache::{Cache, Fetchers};
+use crate::cache::{Cache, Fetchers, Use};
 use crate::comm::{Arena, Locked, Node, Table};
 use crate::error::Result;
 use crate::extent::Operation;
@@ -67,19 +67,22 @@ impl Observer {
 
     pub fn start_trace(&self, trace: Writer) {
         self.own().trace = Some(trace);
-        self.stats.transfers.get_or_init(Backlog::default);
+        self.stats.events.get_or_init(Backlog::default);
     }
 
     /// Takes in what has happened since the last call. Returns whether anything has.
     pub(super) fn catch_up(&self) -> bool {
-        let (mut own, mut requests, mut transfers) = (self.own(), false, false);
+        let (mut own, mut requests, mut events) = (self.own(), false, false);
         let mut last_read = None;
         for record in self.records.take() {
-            own.trackers[record.operation as usize].observe(&record.file, record.time);
+            let stream = own.trackers[record.operation as usize].observe(&record.file, record.time);
             own.trace(|trace| trace.request(&record));
             requests = true;
             if record.operation == Operation::Read {
-                last_read = record.cached.then_some(record.file);
+                last_read = (record.cached && self.cache.reads_ahead()).then_some(record.file);
+                if let Some(request) = &last_read {
+                    self.cache.observe(request, stream.count >= 3, &mut own.fetchers);
+                }
             }
         }
         if requests {
@@ -95,11 +98,11 @@ impl Observer {
                 self.read_ahead(&mut own, &request, &reads);
             }
         }
-        for transfer in self.stats.transfers.get().into_iter().flat_map(Backlog::take) {
-            own.trace(|trace| trace.transfer(transfer));
-            transfers = true;
+        for event in self.stats.events.get().into_iter().flat_map(Backlog::take) {
+            own.trace(|trace| trace.event(event));
+            events = true;
         }
-        requests || transfers
+        requests || events
     }
 
     fn read_ahead(&self, own: &mut Own, request: &Strided, reads: &[Stream]) {
@@ -108,29 +111,32 @@ impl Observer {
         else {
             return;
         };
-        let places = match &forecast {
-            Forecast::Stretch(extent) => &[Strided::contiguous(*extent)][..],
-            Forecast::Requests(requests) => requests,
+        let (places, expected) = match forecast {
+            Forecast::Stretch(extent) => {
+                self.cache.lift_along(extent);
+                (vec![Strided::contiguous(extent)], Use::InOrder)
+            }
+            Forecast::Requests(requests) => (requests, Use::Scattered(reads.len())),
         };
-        // Scattered reads need as many under way as the ranks alone would have had.
-        let depth = if matches!(forecast, Forecast::Stretch(_)) { 0 } else { reads.len() };
-        if self.cache.read_ahead(places, depth, &mut own.fetchers) {
+        if self.cache.read_ahead(&places, expected, &mut own.fetchers) {
             own.forecaster.accept();
         }
     }
 
     pub(super) fn stop_reading_ahead(&self) {
-        self.cache.stop_reading_ahead(&mut self.own().fetchers);
+        self.cache.stop_reading_ahead();
+        // The last requests still count toward their segments' locality.
+        self.catch_up();
+        self.own().fetchers.join();
     }
 
     pub(super) fn is_tracing(&self) -> bool {
-        self.stats.transfers.get().is_some()
+        self.stats.events.get().is_some()
     }
 
     pub(super) fn finish(&self) {
         self.catch_up();
-        let dropped =
-            self.records.dropped() + self.stats.transfers.get().map_or(0, Backlog::dropped);
+        let dropped = self.records.dropped() + self.stats.events.get().map_or(0, Backlog::dropped);
         if let Some(Err(error)) = self.own().trace.take().map(|trace| trace.finish(dropped)) {
             tracing::warn!("{error}");
         }

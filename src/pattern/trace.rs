@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 use super::Record;
 use crate::clock::Moment;
 use crate::error::{Context, Result};
-use crate::extent::{Operation, Rank};
-use crate::stats::Transfer;
+use crate::extent::{Extent, Operation, Rank};
+use crate::stats::{Event, Transfer};
 
 pub const VERSION: u32 = 1;
 
@@ -77,16 +77,17 @@ impl Writer {
             .context("write", &self.path)
     }
 
-    pub fn transfer(&mut self, transfer: Transfer) -> Result<()> {
-        let Transfer { time, operation, tier, extent } = transfer;
-        let (time, operation) = (time.since(self.start).as_nanos(), letter(operation));
-        writeln!(
-            self.output,
-            "A {time} {operation} {} {} {}",
-            tier.name(),
-            extent.offset,
-            extent.len
-        )
+    pub fn event(&mut self, event: Event) -> Result<()> {
+        let since_open = |time: Moment| time.since(self.start).as_nanos();
+        match event {
+            Event::Transfer(Transfer { time, operation, tier, extent: Extent { offset, len } }) => {
+                let (time, operation, tier) = (since_open(time), letter(operation), tier.name());
+                writeln!(self.output, "A {time} {operation} {tier} {offset} {len}")
+            }
+            Event::Segment { time, step, extent: Extent { offset, len } } => {
+                writeln!(self.output, "S {} {} {offset} {len}", since_open(time), step.name())
+            }
+        }
         .context("write", &self.path)
     }
 

@@ -36,7 +36,8 @@ impl Servers {
         alone + (requests - 1) as f64 * self.spread(extent, startup)
     }
 
-    fn spread(self, extent: Extent, startup: f64) -> f64 {
+    /// The time that a request keeps the whole tier busy.
+    pub(super) fn spread(self, extent: Extent, startup: f64) -> f64 {
         let touched = self.striping.servers_touched(extent) as f64;
         (touched * startup + extent.len as f64 * self.figures.per_byte)
             / self.striping.servers as f64

@@ -3,9 +3,11 @@
 
 mod cost;
 mod layout;
+mod segments;
 
 pub use cost::{Candidate, CostModel, Load, Route, Servers};
 pub use layout::group_of;
+pub use segments::{LARGEST_GUESS, Locality, SegmentModel};
 
 use crate::extent::{Operation, Striping};
 use crate::settings::{Admit, Drain, Formula, Layout, Settings};
@@ -49,18 +51,19 @@ impl Router {
         store.home.meters.of(operation).is_fast() && !self.may_admit(store, operation)
     }
 
+    /// The home file's servers, and the SSD tier's.
+    pub fn servers(&self, store: &Store, operation: Operation) -> [Servers; 2] {
+        let flash = Striping { servers: self.flash_servers, stripe: flash::STRIPE };
+        [(&store.home.meters, store.home.striping), (&store.flash.meters, flash)]
+            .map(|(meters, striping)| Servers { figures: meters.of(operation).figures(), striping })
+    }
+
     pub fn model(&self, store: &Store, operation: Operation) -> CostModel {
-        let home = Servers {
-            figures: store.home.meters.of(operation).figures(),
-            striping: store.home.striping,
-        };
-        let meter = store.flash.meters.of(operation);
-        let striping = Striping { servers: self.flash_servers, stripe: flash::STRIPE };
-        let mut flash = Servers { figures: meter.figures(), striping };
-        if !meter.knows_bandwidth() {
+        let [home, mut flash] = self.servers(store, operation);
+        if !store.flash.meters.of(operation).knows_bandwidth() {
             // Until flash has been timed, and a first job never reads it, only its quicker start is certain.
             let like_home =
-                home.figures.per_byte * striping.servers as f64 / home.striping.servers as f64;
+                home.figures.per_byte * self.flash_servers as f64 / home.striping.servers as f64;
             flash.figures.per_byte = flash.figures.per_byte.max(like_home);
         }
         CostModel {

@@ -235,7 +235,8 @@ impl Mover {
                 self.pipeline.stage.accept_copies(Moment::NEVER);
                 let trusted_from = tier.trusted_from();
                 self.discard_copies();
-                self.pipeline.stage.accept_copies(trusted_from);
+                // A read that began before now may have found the old copies.
+                self.pipeline.stage.accept_copies(trusted_from.max(Moment::now()));
             }
         } else if !self.leave_on_flash()? || self.pipeline.store.flash.is_empty() {
             self.settle()?;

@@ -10,15 +10,18 @@ use crate::clock::Moment;
 use crate::comm::{Arena, Board, Frames, Node, Shared};
 use crate::error::{Error, Result};
 use crate::extent::{BlockSize, Operation, Rank};
+use crate::helper;
 use crate::route::{Candidate, Load, Route, Router};
 use crate::settings::{Drain, Settings};
-use crate::span::{Piece, reach};
+use crate::span::{Piece, reach, total_bytes};
 use crate::store::{Fetched, Store};
 
 /// A run of full blocks is worth writing at once from this length.
 pub const LONG_RUN: u64 = 1 << 20;
 /// Bounds the lists that a read's way through the levels builds.
 const READ_STEP: u64 = 16 << 20;
+/// From this size, a read uses both tiers at once.
+const WORTH_A_THREAD: u64 = 256 << 10;
 /// The longest that a read waits for the home file's stamp to become trustworthy.
 const WORTH_WAITING: Duration = Duration::from_millis(25);
 
@@ -210,19 +213,66 @@ impl Pipeline {
         let cut: Vec<Piece<'_>> = pieces.iter().flat_map(|piece| piece.cut(READ_STEP)).collect();
         let steps = cut.chunk_by(|a, b| a.offset / READ_STEP == b.offset / READ_STEP);
         for step in steps {
-            let mut missing =
+            let missing =
                 if self.stage.blocks() > 0 { self.stage.read(step) } else { step.to_vec() };
-            if !self.store.flash.is_empty() && !missing.is_empty() {
-                missing = match self.store.flash.read(&missing) {
-                    Ok(rest) => rest,
-                    // The mover has the logs open, and may reach what this rank cannot.
-                    Err(_) if self.order(Order::Settle).is_ok() => missing,
-                    Err(error) => return Err(Error::about(self.store.home.path(), error)),
-                };
+            if total_bytes(&missing) < WORTH_A_THREAD {
+                self.read_stored(&missing, readers)?;
+                continue;
             }
-            self.read_home(&missing, readers)?;
+            // Flash delivers its part while the disks position for theirs.
+            let (held, lacking) = self.store.flash.divide(&missing);
+            let mut parts = vec![lacking, held];
+            parts.retain(|part| !part.is_empty());
+            helper::each_at_once(parts, |part| self.read_stored(&part, readers))?;
         }
         Ok(())
+    }
+
+    fn read_stored(&self, pieces: &[Piece<'_>], readers: Readers) -> Result<()> {
+        let Store { home, flash, .. } = &*self.store;
+        if flash.is_empty() || pieces.is_empty() {
+            return self.read_home(pieces, readers);
+        }
+        match flash.read(pieces) {
+            Ok(missing) => self.read_home(&missing, readers),
+            // The mover has the logs open, and may reach what this rank cannot.
+            Err(_) if self.order(Order::Settle).is_ok() => self.read_home(pieces, readers),
+            Err(error) => Err(Error::about(home.path(), error)),
+        }
+    }
+
+    fn takes_copies(&self) -> bool {
+        self.router.may_admit(&self.store, Operation::Read) && !self.orders.writing.load(SeqCst)
+    }
+
+    /// Whether it is worth sending heads to flash.
+    pub fn takes_heads(&self) -> bool {
+        self.takes_copies() && !self.store.flash.was_just_full()
+    }
+
+    /// The time, once what is read could be copied to flash, if that is soon.
+    pub fn begin_read(&self) -> Moment {
+        if self.takes_copies() {
+            let blind = self.stage.copies_from().since(Moment::now());
+            if !blind.is_zero() && blind <= WORTH_WAITING {
+                std::thread::sleep(blind);
+            }
+        }
+        Moment::now()
+    }
+
+    /// Sends what flash lacks of `pieces` there. A read that began at `begun` found them.
+    pub fn copy_head(&self, pieces: &[Piece<'_>], begun: Moment) {
+        // As one reader's, they are striped over all servers.
+        self.copy(&self.store.flash.divide(pieces).1, 0, begun);
+    }
+
+    fn copy(&self, pieces: &[Piece<'_>], reader: Rank, begun: Moment) {
+        let before = self.stage.blocks();
+        self.stage.put_copies(pieces, reader, begun, self.budget.frames() * 8 / 9);
+        if before == 0 || self.stage.blocks() >= self.copy_batch() {
+            self.orders.work.notify();
+        }
     }
 
     fn read_home(&self, pieces: &[Piece<'_>], readers: Readers) -> Result<()> {
@@ -236,11 +286,7 @@ impl Pipeline {
             Readers::Stream => self.router.admits_all().then_some(1),
         };
         let Some(processes) = processes else { return self.store.home.read(pieces, |_| {}) };
-        let blind = self.stage.copies_from().since(Moment::now());
-        if !blind.is_zero() && blind <= WORTH_WAITING {
-            std::thread::sleep(blind);
-        }
-        let begun = Moment::now();
+        let begun = self.begin_read();
         self.store.home.read(pieces, |fetched| self.copy_if_critical(fetched, processes, begun))
     }
 
@@ -255,12 +301,7 @@ impl Pipeline {
         if self.router.model(&self.store, Operation::Read).route(request, load) == Route::Home {
             return;
         }
-        let copies: Vec<Piece<'_>> = fetched.existing().collect();
-        let before = self.stage.blocks();
-        self.stage.put_copies(&copies, self.place, begun, self.budget.frames() * 8 / 9);
-        if before == 0 || self.stage.blocks() >= self.copy_batch() {
-            self.orders.work.notify();
-        }
+        self.copy(&fetched.existing().collect::<Vec<_>>(), self.place, begun);
     }
 
     /// Copies go to flash this many blocks at a time.

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use bytemuck::{Pod, Zeroable};
 
-use super::bitmap;
+use crate::bitmap;
 use crate::clock::Moment;
 use crate::comm::{Arena, BlockIndex, FrameId, Frames, Locked, Shared, Table};
 use crate::error::Result;

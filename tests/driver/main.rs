@@ -4,5 +4,6 @@ mod cache;
 mod collective;
 mod flash;
 mod lazy;
+mod lift;
 mod site;
 mod tool;

@@ -12,8 +12,8 @@ use crate::output::{self, printable, say};
 
 /// Shows what the SSD tier holds: for each file, its clean and its undrained bytes
 ///
-/// Undrained bytes are synced, and not yet in the home file. For a file that a job has open,
-/// the figures are those of its last sync.
+/// Lifted bytes are the clean ones that are heads of segments. Undrained bytes are synced, and
+/// not yet in the home file. For a file that a job has open, the figures are those of its last sync.
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Only this file
@@ -39,17 +39,18 @@ pub fn run(arguments: &Arguments, settings: &Settings) -> Result<()> {
     if arguments.json {
         return output::say_json(&status);
     }
-    say(format_args!("{:>12}{:>12}{:>12}  {:<8}file", "clean", "undrained", "on flash", "state"))?;
+    let titles = ["clean", "lifted", "undrained", "on flash"].map(|title| format!("{title:>12}"));
+    say(format_args!("{}  {:<8}file", titles.concat(), "state"))?;
     for file in &status.files {
-        let [clean, undrained, logs] =
-            [file.clean_bytes, file.undrained_bytes, file.log_bytes].map(size);
+        let [clean, lifted, undrained, logs] =
+            [file.clean_bytes, file.lifted_bytes, file.undrained_bytes, file.log_bytes].map(size);
         let state = if file.in_use { "open" } else { "closed" };
         say(format_args!(
-            "{clean:>12}{undrained:>12}{logs:>12}  {state:<8}{}",
+            "{clean:>12}{lifted:>12}{undrained:>12}{logs:>12}  {state:<8}{}",
             printable(&file.file)
         ))?;
         if let Some(problem) = &file.problem {
-            say(format_args!("{:46}{}", "", printable(problem)))?;
+            say(format_args!("{:58}{}", "", printable(problem)))?;
         }
     }
     if settings.ssd_dirs.is_none() {

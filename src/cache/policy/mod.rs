@@ -7,7 +7,8 @@ mod fifo;
 mod lfu;
 mod lru;
 
-use directory::{Directory, List, NodeId};
+use directory::NodeId;
+pub(super) use directory::{Directory, List};
 
 use crate::clock::Moment;
 use crate::comm::Arena;

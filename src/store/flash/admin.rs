@@ -20,6 +20,8 @@ use crate::store::Stamp;
 pub struct FileStatus {
     pub file: String,
     pub clean_bytes: u64,
+    /// The part of the clean bytes that is heads of lifted segments.
+    pub lifted_bytes: u64,
     /// Synced data that the home file lacks.
     pub undrained_bytes: u64,
     /// The logs' size, with what a running job has reserved.
@@ -101,12 +103,23 @@ impl Admin {
             .collect()
     }
 
+    fn entries(&self, wanted: impl Fn(&str) -> bool) -> Result<Vec<Entry>> {
+        let mut keys = BTreeSet::new();
+        for StoredPath(area) in &self.areas {
+            let names = entry::names_in(area)?;
+            keys.extend(names.iter().filter_map(|name| Entry::key_in(name)).map(str::to_owned));
+        }
+        keys.retain(|key| wanted(key));
+        Ok(keys.iter().flat_map(|key| self.entries_in_any_order(key)).collect())
+    }
+
     /// Every entry, or those of one file, by name.
     pub fn items(&self, file: Option<&Path>) -> Result<Vec<Item>> {
-        let mut entries = Vec::new();
+        let mut entries;
         if let Some(file) = file {
             let home = recovery::canonical(file);
-            entries = self.entries_in_any_order(&Entry::of(&home, Vec::new()).key);
+            let first = Entry::of(&home, Vec::new());
+            entries = self.entries(|key| first.is_sibling(key))?;
             // The marker also finds a renamed file's data, and data in other directories.
             if let (Ok(metadata), Some(directory)) = (home.metadata(), home.parent())
                 && let Some(Marker { entry, .. }) =
@@ -117,15 +130,7 @@ impl Admin {
                 entries.push(entry);
             }
         } else {
-            let mut keys = BTreeSet::new();
-            for StoredPath(area) in &self.areas {
-                keys.extend(
-                    entry::names_in(area)?
-                        .iter()
-                        .filter_map(|name| Entry::key_in(name).map(str::to_owned)),
-                );
-            }
-            entries.extend(keys.iter().flat_map(|key| self.entries_in_any_order(key)));
+            entries = self.entries(|_| true)?;
         }
         let holdings = space::survey(&self.areas)?;
         let mut items = Vec::new();
@@ -146,7 +151,8 @@ impl Admin {
     pub fn drain_file(&self, file: &Path, choice: Choice, progress: Progress<'_>) -> Result<u64> {
         let home = recovery::canonical(file);
         let mut bytes = recovery::follow_markers(&home, &self.areas, None, choice, progress)?;
-        for entry in self.entries_in_any_order(&Entry::of(&home, Vec::new()).key) {
+        let first = Entry::of(&home, Vec::new());
+        for entry in self.entries(|key| first.is_sibling(key))? {
             bytes += recovery::resolve(&entry, Some(&home), choice, progress)?;
         }
         Ok(bytes)
@@ -167,7 +173,11 @@ fn describe(entry: &Entry, home: Option<PathBuf>, log_bytes: u64) -> Option<File
     let home = home.unwrap_or_else(|| manifest.home.0.clone());
     let now = home.metadata().ok().as_ref().map(Stamp::of);
     match &manifest.content {
-        Content::Clean { stamp, .. } if now == Some(*stamp) => status.clean_bytes = log_bytes,
+        Content::Clean { stamp, lifted, .. } if now == Some(*stamp) => {
+            status.clean_bytes = log_bytes;
+            // Another job may have evicted some since they were counted.
+            status.lifted_bytes = lifted.map_or(0, |lifted| lifted.bytes.min(log_bytes));
+        }
         Content::Clean { .. } | Content::Empty => {}
         Content::Undrained(undrained) => {
             status.undrained_bytes = undrained.bytes;

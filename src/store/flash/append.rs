@@ -8,6 +8,7 @@ use super::log::{Group, RECORD, Record};
 use super::manifest::{Content, Manifest};
 use super::tables::{Change, Mapping};
 use super::writer::Placed;
+use crate::clock::Moment;
 use crate::error::Result;
 use crate::extent::Operation;
 use crate::span::{Piece, Span, packed};
@@ -43,6 +44,9 @@ impl Tier {
             }
         }
         self.buffer = buffer;
+        if !rest.is_empty() {
+            self.flash().state.full_at.store(Moment::now().0, SeqCst);
+        }
         let mut refused: Vec<Piece<'a>> = rest.iter().map(|&(.., piece)| piece).collect();
         refused.sort_by_key(|piece| piece.offset);
         refused

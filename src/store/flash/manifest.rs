@@ -6,6 +6,7 @@ use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
 use super::entry::{self, Durability, Entry, StoredPath};
+use super::heads::Lifted;
 use super::journal::{self, Committed};
 use crate::error::{Error, Result};
 use crate::store::Stamp;
@@ -30,6 +31,7 @@ pub enum Content {
     Clean {
         stamp: Stamp,
         tables_crc: u32,
+        lifted: Option<Lifted>,
     },
     Undrained(Undrained),
 }

@@ -8,6 +8,7 @@ pub mod admin;
 mod append;
 mod claim;
 mod entry;
+mod heads;
 mod journal;
 mod log;
 mod manifest;
@@ -23,6 +24,7 @@ mod writer;
 
 pub use append::Batch;
 pub use claim::Claim;
+pub use heads::Heads;
 pub use log::Group;
 pub use tier::{Lease, Tier};
 
@@ -64,6 +66,12 @@ struct State {
     reclaims: AtomicU64,
     /// Set with the one warning. Nothing more is admitted.
     failed: AtomicBool,
+    /// The [`Moment`] at which data last found no room.
+    full_at: AtomicU64,
+    /// The sizes in [`Heads`], or zeros.
+    heads: [AtomicU64; 2],
+    /// Whether a rank has dropped clean data.
+    thinned: AtomicBool,
     /// When each segment, by its number modulo the length, was last read or written.
     used: [AtomicU64; 1024],
 }
@@ -141,6 +149,35 @@ impl Flash {
             && self
                 .with_tables(|tables| tables.mappings(extent, 1))
                 .map_or(true, |found| !found.is_empty())
+    }
+
+    /// Whether data found no room a moment ago.
+    pub fn was_just_full(&self) -> bool {
+        let at = Moment(self.state.full_at.load(SeqCst));
+        at.0 != 0 && at.elapsed().as_secs() < 1
+    }
+
+    /// The parts of `extent` that are here, joined and in order. Only advice: they may move.
+    pub fn held_in(&self, extent: Extent) -> Vec<Extent> {
+        let mut held = Vec::new();
+        if !self.is_empty() {
+            let found = self.with_tables(|tables| tables.mappings(extent, usize::MAX));
+            for mapping in found.unwrap_or_default() {
+                mapping.extent.intersect(extent).append_to(&mut held);
+            }
+        }
+        held
+    }
+
+    /// The parts of `pieces` that are here, and the other parts. Only advice, likewise.
+    pub fn divide<'a>(&self, pieces: &[Piece<'a>]) -> (Vec<Piece<'a>>, Vec<Piece<'a>>) {
+        let (mut found, mut missing) = (Vec::new(), Vec::new());
+        if self.is_empty()
+            || self.with_tables(|tables| tables.split(pieces, &mut found, &mut missing)).is_err()
+        {
+            return (Vec::new(), pieces.to_vec());
+        }
+        (found.into_iter().map(|(_, piece)| piece).collect(), missing)
     }
 
     /// Fills the parts of `pieces` that are here, and returns the other parts.

@@ -15,7 +15,7 @@ use super::marker::Marker;
 use super::pledge::{Occasion, Pledge};
 use super::tables::{Change, Tables};
 use super::writer::Writer;
-use super::{Flash, Link};
+use super::{Flash, Heads, Link};
 use crate::clock::Moment;
 use crate::error::{Context, Result};
 use crate::extent::Extent;
@@ -102,6 +102,9 @@ impl Tier {
         flash.log.get_or_init(|| Log::new(entry.clone()));
         flash.state.undrained.store(made.is_some(), SeqCst);
         flash.state.mapped.store(mapped, SeqCst);
+        if let Content::Clean { lifted: Some(lifted), .. } = content {
+            flash.set_heads(lifted.heads);
+        }
         let stamp = match &content {
             Content::Clean { stamp, .. } => *stamp,
             _ => store.home.stamp()?,
@@ -339,6 +342,10 @@ impl Tier {
             Marker::remove_leftovers(&self.home, &self.entry)?;
         }
         self.revalidate()?;
+        if self.flash().state.thinned.load(SeqCst) {
+            self.changed = true;
+            self.reclaim()?;
+        }
         let flash = &self.store.flash;
         let worth_keeping = flash.is_usable()
             && flash.undrained_bytes() == 0
@@ -356,7 +363,11 @@ impl Tier {
                 .open(&path)
                 .context("create", &path)?;
             std::io::Write::write_all(&mut file, &saved).context("write", &path)?;
-            let content = Content::Clean { stamp: self.stamp, tables_crc: crc32fast::hash(&saved) };
+            let count =
+                |heads: Heads| flash.with_tables(|tables| heads.count(tables, self.stamp.size));
+            let lifted = flash.heads().map(count).transpose()?;
+            let content =
+                Content::Clean { stamp: self.stamp, tables_crc: crc32fast::hash(&saved), lifted };
             Manifest::write(&self.entry, &self.home, content, Durability::Expendable)?;
         }
         Ok(())

@@ -16,6 +16,9 @@ pub struct Stats {
     pub cache_hit_bytes: u64,
     pub cache_miss_bytes: u64,
     pub bypassed: u64,
+    /// These two count segments.
+    pub segments_loaded: u64,
+    pub heads_lifted: u64,
     pub hit_rate: f64,
     pub blocked_seconds: f64,
 }

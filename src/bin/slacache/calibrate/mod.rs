@@ -42,6 +42,9 @@ struct Tier {
 struct Calibration {
     hdd: Tier,
     hdd_stripe: u64,
+    /// The 80th percentile.
+    hdd_latency_seconds: f64,
+    segment_body: u64,
     ssd: Option<Tier>,
 }
 
@@ -62,9 +65,16 @@ fn tier(servers: u64, service: f64, total_bandwidth: f64) -> Tier {
     Tier { servers, startup_seconds, bytes_per_second }
 }
 
-fn measure_home(arguments: &Arguments, settings: &Settings) -> Result<(Tier, u64)> {
+fn measure_home(arguments: &Arguments, settings: &Settings) -> Result<Calibration> {
     let probe = fill(&arguments.home, arguments.size)?;
-    let service = probe.lone_read()?;
+    let [service, hdd_latency_seconds] = probe.lone_read()?;
+    let (hdd, hdd_stripe) = find_shape(&probe, service, settings)?;
+    let segment_body = probe.levelling_off()?;
+    Ok(Calibration { hdd, hdd_stripe, hdd_latency_seconds, segment_body, ssd: None })
+}
+
+/// The home servers, and their stripe.
+fn find_shape(probe: &Probe, service: f64, settings: &Settings) -> Result<(Tier, u64)> {
     if settings.hdd_servers.0 > 1 {
         return Ok((tier(settings.hdd_servers.0, service, probe.bandwidth), settings.hdd_stripe.0));
     }
@@ -95,12 +105,15 @@ fn measure_flash(directories: &[PathBuf], size: u64) -> Result<Tier> {
     Ok(tier(count, service, bandwidth))
 }
 
+fn time(seconds: f64) -> String {
+    Duration::from_micros((seconds * 1e6).ceil() as u64).show()
+}
+
 fn print_tier(prefix: &str, tier: &Tier) -> Result<()> {
-    let startup = Duration::from_micros((tier.startup_seconds * 1e6).ceil() as u64);
     let unit = if tier.bytes_per_second >= 1e7 { 1 << 20 } else { 1 };
     let bandwidth = ((tier.bytes_per_second / unit as f64).round() as u64).max(1) * unit;
     let total = tier.bytes_per_second * tier.servers as f64 / 1e6;
-    say(format_args!("{prefix}_startup = \"{}\"", startup.show()))?;
+    say(format_args!("{prefix}_startup = \"{}\"", time(tier.startup_seconds)))?;
     say(format_args!(
         "{prefix}_bandwidth = \"{}\"  # {total:.0} MB/s in all",
         units::show_size(bandwidth)
@@ -108,21 +121,23 @@ fn print_tier(prefix: &str, tier: &Tier) -> Result<()> {
 }
 
 pub fn run(arguments: &Arguments, settings: &Settings) -> Result<()> {
-    let (hdd, hdd_stripe) = measure_home(arguments, settings)?;
+    let home = measure_home(arguments, settings)?;
     let directories = settings.flash_dirs();
     let ssd = (!directories.is_empty())
         .then(|| measure_flash(directories, arguments.size))
         .transpose()?;
     if arguments.json {
-        return output::say_json(&Calibration { hdd, hdd_stripe, ssd });
+        return output::say_json(&Calibration { ssd, ..home });
     }
     say("# From `slacache calibrate`. Times and bandwidths are for one server.")?;
     say(format_args!(
         "hdd_servers = {}\nhdd_stripe = \"{}\"",
-        hdd.servers,
-        units::show_size(hdd_stripe)
+        home.hdd.servers,
+        units::show_size(home.hdd_stripe)
     ))?;
-    print_tier("hdd", &hdd)?;
+    print_tier("hdd", &home.hdd)?;
+    say(format_args!("hdd_latency = \"{}\"", time(home.hdd_latency_seconds)))?;
+    say(format_args!("segment_body = \"{}\"", units::show_size(home.segment_body)))?;
     if let Some(ssd) = ssd {
         let absolute = |directory: &PathBuf| {
             std::path::absolute(directory).unwrap_or(directory.clone()).show()

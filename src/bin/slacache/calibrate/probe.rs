@@ -20,9 +20,13 @@ fn aligned(storage: &mut Vec<u8>, len: u64) -> &mut [u8] {
     &mut storage[start..start + len as usize]
 }
 
-fn median(mut times: Vec<f64>) -> f64 {
+fn percentile(times: &mut [f64], percent: usize) -> f64 {
     times.sort_by(f64::total_cmp);
-    times[times.len() / 2]
+    times[times.len() * percent / 100]
+}
+
+fn median(mut times: Vec<f64>) -> f64 {
+    percentile(&mut times, 50)
 }
 
 pub struct Probe {
@@ -78,9 +82,24 @@ impl Probe {
         Ok(times)
     }
 
-    /// What one small random read takes.
-    pub fn lone_read(&self) -> Result<f64> {
-        self.random_reads().map(median)
+    /// What one small random read takes: the median, and the 80th percentile.
+    pub fn lone_read(&self) -> Result<[f64; 2]> {
+        self.random_reads().map(|mut times| [50, 80].map(|percent| percentile(&mut times, percent)))
+    }
+
+    /// The size from which reads at a new place level off: the first that gets nearly all of the
+    /// best throughput seen.
+    pub fn levelling_off(&self) -> Result<u64> {
+        let (mut storage, mut rates) = (Vec::new(), Vec::new());
+        for len in (18..=25).map(|shift| 1 << shift).filter(|&len| 2 * len <= self.size) {
+            let buffer = aligned(&mut storage, len);
+            // Backwards, so that none continues the one before.
+            let offsets = (0..self.size / len).rev().cycle().take(5).map(|index| index * len);
+            let times = offsets.map(|offset| self.read(buffer, offset)).collect::<Result<_>>()?;
+            rates.push((len, len as f64 / median(times)));
+        }
+        let best = rates.iter().map(|&(_, rate)| rate).fold(0.0, f64::max);
+        Ok(rates.iter().find(|&&(_, rate)| rate >= 0.9 * best).map_or(self.size, |&(len, _)| len))
     }
 
     /// The time between the ends of small random reads, with `readers` at once.

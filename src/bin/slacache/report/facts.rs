@@ -52,6 +52,8 @@ pub struct Facts {
     pub home_transfers: u64,
     /// Those under [`SMALL_TRANSFER`] that do not continue their process's last.
     pub scattered_transfers: u64,
+    /// By [`Step`](slacache::stats::Step): how often it was taken, and on how many bytes.
+    pub segments: [(u64, u64); 3],
 }
 
 fn add(sum: &mut u64, amount: u64) {
@@ -83,6 +85,11 @@ impl Facts {
                 facts.home_transfers += 1;
                 facts.scattered_transfers += u64::from(jumps && extent.len < SMALL_TRANSFER);
             }
+        }
+        for (step, extent) in trace.opens.iter().flat_map(|open| &open.segments) {
+            let (count, bytes) = &mut facts.segments[*step as usize];
+            *count += 1;
+            add(bytes, extent.len);
         }
         facts
     }

@@ -49,6 +49,8 @@ struct Page {
     opens: usize,
     sizes: Chart,
     bars: Vec<Bar>,
+    /// What was done with segments, how often, and on how many bytes.
+    segments: Vec<(&'static str, u64, String)>,
     hit_rates: Option<Chart>,
     policies: Vec<String>,
     /// Each size, with its hit rates under each policy.
@@ -105,6 +107,12 @@ fn bars(facts: &Facts) -> Vec<Bar> {
     tiers.into_iter().flat_map(pair).collect()
 }
 
+fn segments(facts: &Facts) -> Vec<(&'static str, u64, String)> {
+    let steps = ["Segments loaded whole", "Heads lifted to flash", "Heads dropped"];
+    let taken = steps.into_iter().zip(facts.segments).filter(|(_, (count, _))| *count > 0);
+    taken.map(|(step, (count, bytes))| (step, count, approximate_size(bytes))).collect()
+}
+
 fn row(points: &[Point]) -> (String, Vec<String>) {
     let rates =
         |point: &Point| format!("{:.1} / {:.1}", point.aware * 100.0, point.oblivious * 100.0);
@@ -148,6 +156,7 @@ pub fn render(trace: &Trace, evidence: &Evidence<'_>) -> Drawn<String> {
         opens: trace.opens.len(),
         sizes: charts::sizes(&[&facts.request_sizes, &facts.piece_sizes, &facts.transfer_sizes])?,
         bars: bars(facts),
+        segments: segments(facts),
         hit_rates: curves.transpose()?,
         policies: Policy::ALL.iter().map(Value::show).collect(),
         rows: points.chunk_by(|a, b| a.memory == b.memory).map(row).collect(),

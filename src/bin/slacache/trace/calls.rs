@@ -73,7 +73,7 @@ fn infer(requests: &mut [Request]) {
 
 /// Completes an open from a trace that lists nothing but events.
 pub fn complete(open: &mut Open, timed: bool) {
-    let Open { requests, transfers, ranks, collective_buffer } = open;
+    let Open { requests, transfers, ranks, collective_buffer, .. } = open;
     *collective_buffer = COLLECTIVE_BUFFER;
     *ranks = requests.iter().map(|request| request.actor.rank() + 1).fold(*ranks, u32::max);
     order_listed(requests, timed);

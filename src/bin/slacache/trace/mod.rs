@@ -19,7 +19,7 @@ use slacache::error::{Error, Result};
 use slacache::extent::{Extent, Operation};
 use slacache::request::Strided;
 use slacache::settings::Settings;
-use slacache::stats::Tier;
+use slacache::stats::{Step, Tier};
 
 use crate::output::printable;
 use lines::Lines;
@@ -93,6 +93,8 @@ pub struct Open {
     pub requests: Vec<Request>,
     /// In no order.
     pub transfers: Vec<Transfer>,
+    /// What was done with whole segments and their heads, in no order.
+    pub segments: Vec<(Step, Extent)>,
 }
 
 impl Open {

@@ -9,7 +9,7 @@ use slacache::extent::{Extent, Operation};
 use slacache::pattern::trace::{Header, VERSION};
 use slacache::request::{Strided, Tiling};
 use slacache::settings::{Settings, Sources};
-use slacache::stats::Tier;
+use slacache::stats::{Step, Tier};
 
 use super::cells::{self, field, integer, quoted};
 use super::choice::listed;
@@ -146,6 +146,16 @@ impl Body<'_> {
         self.room.take(1)
     }
 
+    fn segment<'a>(&mut self, fields: &mut impl Iterator<Item = &'a str>) -> Result<(), String> {
+        let (_, name): (u64, _) = (integer(fields, "time")?, field(fields, "step")?);
+        let step = Step::ALL.into_iter().find(|step| step.name() == name);
+        let step =
+            step.ok_or_else(|| format!("the step {} is not load, lift or drop", quoted(name)))?;
+        let extent = checked_extent(integer(fields, "offset")?, integer(fields, "length")?)?;
+        self.open.segments.push((step, extent));
+        self.room.take(1)
+    }
+
     fn line(&mut self, text: &str) -> Result<(), String> {
         let fields = &mut text.split_ascii_whitespace();
         match fields.next() {
@@ -153,6 +163,7 @@ impl Body<'_> {
             Some(_) if self.dropped.is_some() => return Err("a line after the end line".into()),
             Some("R") => self.request(fields)?,
             Some("A") => self.transfer(fields)?,
+            Some("S") => self.segment(fields)?,
             Some("T") => {
                 let next = self.views.len() + 1;
                 if integer::<usize>(fields, "tiling")? != next {
@@ -162,7 +173,9 @@ impl Body<'_> {
                 self.views.push(View::parse(fields)?);
             }
             Some("end") => self.dropped = Some(integer(fields, "count of dropped events")?),
-            Some(other) => return Err(format!("expected T, R, A or end, not {}", quoted(other))),
+            Some(other) => {
+                return Err(format!("expected T, R, A, S or end, not {}", quoted(other)));
+            }
         }
         fields
             .next()

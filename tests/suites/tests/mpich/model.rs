@@ -132,6 +132,24 @@ fn slow_home_with_tiny_memory_and_ssd_tier_matches_the_model() {
     check(3, 503, &[CACHE, FLASH], |job| tiny_limits(job.slow_home()));
 }
 
+fn forced_lifting(job: Job) -> Job {
+    let job = job.slow_home().ssd_tier().setting("lift", "always");
+    job.setting("segment_head", "8K").setting("segment_body", "32K")
+}
+
+const LOADS: Evidence = ("segments_loaded", |close| close.segments_loaded);
+const HEADS: Evidence = ("heads_lifted", |close| close.heads_lifted);
+
+#[test]
+fn forced_lifting_of_tiny_segments_matches_the_model() {
+    check(3, 551, &[LOADS, HEADS], forced_lifting);
+}
+
+#[test]
+fn forced_lifting_with_tiny_memory_and_ssd_tier_matches_the_model() {
+    check(4, 552, &[LOADS, HEADS], |job| tiny_limits(forced_lifting(job)));
+}
+
 #[test]
 fn lazy_drain_matches_the_model() {
     check(3, 601, &[FLASH], lazy);

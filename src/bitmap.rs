@@ -1,4 +1,4 @@
-//! One bit for each byte of a block: which of them are staged.
+//! Ranges of bits in a row of words.
 
 use std::ops::Range;
 

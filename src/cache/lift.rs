@@ -1,0 +1,306 @@
+//! Loads segments, lifts their heads to flash and drops them, as their locality advises.
+//!
+//! A segment's data is ordinary blocks of the cache, and a head is ordinary clean data in the
+//! mapping table. So they need no budget of their own, and a write invalidates them like any other.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+
+use bytemuck::Zeroable;
+
+use super::stays::{Mark, Stay, Stays};
+use super::{Cache, Fetchers, Use};
+use crate::comm::{Arena, FrameId, Locked, Shared};
+use crate::error::Result;
+use crate::extent::{BlockId, Extent};
+use crate::request::Strided;
+use crate::route::{LARGEST_GUESS, SegmentModel, Servers};
+use crate::settings::{Lift, Settings};
+use crate::span::Piece;
+use crate::stats::Step;
+use crate::store::flash::Heads;
+use crate::twophase::Pipeline;
+
+/// How many lifted segments may be loaded at their first request, before any proves worth it.
+const MOST_CREDIT: u64 = 4;
+const LARGEST_PART: u64 = 1 << 40;
+
+#[derive(Zeroable)]
+struct Notes {
+    /// The size of a segment, once a rank has settled it.
+    size: AtomicU64,
+    /// Earned by a strong stay, and spent on loading a lifted segment unasked.
+    credit: AtomicU64,
+    /// Segments whose heads go to flash as they are loaded: each number plus one, at that number
+    /// modulo the length.
+    lifting: [AtomicU64; 256],
+}
+
+pub struct Lifter {
+    lift: Lift,
+    head: Option<u64>,
+    body: Option<u64>,
+    latency: Option<f64>,
+    capacity: Option<u64>,
+    stays: Locked<Stays>,
+    notes: Shared<Notes>,
+    /// This process's copy of the size.
+    size: OnceLock<u64>,
+}
+
+impl Lifter {
+    pub fn new(arena: &mut Arena, settings: &Settings) -> Result<Lifter> {
+        let whole_blocks = |size: crate::settings::Size<4096>| {
+            size.0.min(LARGEST_PART).next_multiple_of(settings.block_size.bytes())
+        };
+        Ok(Lifter {
+            lift: settings.lift,
+            head: settings.segment_head.map(whole_blocks),
+            body: settings.segment_body.map(whole_blocks),
+            latency: settings.hdd_latency.map(|latency| latency.as_secs_f64()),
+            capacity: settings.ssd_capacity.map(|size| size.0),
+            stays: Locked::new(Stays::new(arena)?, arena)?,
+            notes: arena.shared()?,
+            size: OnceLock::new(),
+        })
+    }
+
+    fn lifting(&self, segment: u64) -> &AtomicU64 {
+        &self.notes.lifting[segment as usize % self.notes.lifting.len()]
+    }
+}
+
+/// What a request has earned its segment.
+#[derive(Default)]
+struct Earned {
+    load: Option<Use>,
+    lift: bool,
+}
+
+impl Cache {
+    pub fn reads_ahead(&self) -> bool {
+        self.lifter.lift != Lift::Off
+    }
+
+    /// The user's sizes come first, then those that the stored heads were lifted for.
+    fn choose_size(&self, home: Servers) -> u64 {
+        let (Lifter { head, body, latency, .. }, store) = (&self.lifter, &self.pipeline.store);
+        let (block, derived) =
+            (self.pipeline.budget.block.bytes(), home.segment_size(*latency, *body));
+        match (head, body, store.flash.heads()) {
+            (Some(head), Some(body), _) => head + body,
+            (Some(head), None, _) => {
+                head + home.body_size().clamp(1, LARGEST_PART).next_multiple_of(block)
+            }
+            (None, Some(_), _) => derived,
+            (None, None, Some(stored)) if stored.segment.is_multiple_of(block) => stored.segment,
+            _ if store.home.meters.read.knows_bandwidth() => derived,
+            _ => derived.min(LARGEST_GUESS),
+        }
+    }
+
+    fn segment_model(&self) -> SegmentModel {
+        let Pipeline { router, store, .. } = &*self.pipeline;
+        let [home, flash] = router.servers(store, crate::extent::Operation::Read);
+        let size = *self.lifter.size.get_or_init(|| {
+            let chosen = self.choose_size(home);
+            self.lifter
+                .notes
+                .size
+                .compare_exchange(0, chosen, SeqCst, SeqCst)
+                .err()
+                .unwrap_or(chosen)
+        });
+        SegmentModel { home, flash, size }
+    }
+
+    /// The length of the heads that have been lifted, if any have.
+    fn present_head(&self, size: u64) -> Option<u64> {
+        let heads = self.pipeline.store.flash.heads().filter(|heads| heads.segment == size)?;
+        Some(heads.head).filter(|&head| self.lifter.head.is_none_or(|given| given == head))
+    }
+
+    /// The length of a head. The first lift settles it.
+    fn head(&self, model: &SegmentModel) -> u64 {
+        self.present_head(model.size).unwrap_or_else(|| {
+            let (Lifter { head, latency, capacity, .. }, pipeline) = (&self.lifter, &self.pipeline);
+            let head = head.unwrap_or_else(|| {
+                let file = pipeline.size().unwrap_or(u64::MAX).max(1);
+                let spare = pipeline.store.flash.spare_room(*capacity) as f64 / file as f64;
+                model.head(*latency, spare, pipeline.budget.block)
+            });
+            pipeline.store.flash.set_heads(Heads { segment: model.size, head });
+            head
+        })
+    }
+
+    /// Takes note of a read, which is part of a stream if it is `streamed`.
+    pub fn observe(self: &Arc<Cache>, request: &Strided, streamed: bool, fetchers: &mut Fetchers) {
+        let (reach, model) = (request.reach(), self.segment_model());
+        let (size, room) = (model.size, (self.room_ahead() / model.size).max(1));
+        // Holes are no reason to load a segment.
+        if request.len() < reach.len / 2 {
+            return;
+        }
+        let segments = reach.offset / size..reach.end().div_ceil(size);
+        for segment in segments.take(room as usize + 1) {
+            let whole = Extent::new(segment * size, size);
+            let part = reach.intersect(whole);
+            let part = Extent::new(part.offset - whole.offset, part.len);
+            let mut stays = self.lifter.stays.lock();
+            let (stay, begins) = stays.visit(segment);
+            let head = self.present_head(size);
+            if let Some(head) = head.filter(|_| begins) {
+                stay.mark_if(Mark::Lifted, self.is_on_flash(Extent::new(whole.offset, head)));
+            }
+            stay.mark_if(Mark::Streamed, streamed);
+            stay.touch(part, reach.len, size, head.unwrap_or(0));
+            let earned = self.judge(stay, begins, &model);
+            let ended = stays.end_beyond(room as usize);
+            drop(stays);
+
+            if let Some((segment, stay)) = ended {
+                self.end_stay(segment, &stay, size);
+            }
+            if earned.lift {
+                self.lift(segment, &model);
+            }
+            if let Some(expected) = earned.load {
+                let from = if expected == Use::InOrder { part.end() } else { 0 };
+                let rest = Strided::contiguous(Extent::between(whole.offset + from, whole.end()));
+                if self.read_ahead(&[rest], expected, fetchers) {
+                    self.pipeline.store.stats.segment(Step::Load, whole);
+                }
+            }
+        }
+    }
+
+    /// Whether flash has all that the file has of `extent`.
+    fn is_on_flash(&self, extent: Extent) -> bool {
+        let flash = &self.pipeline.store.flash;
+        flash.holds_any(Extent::new(extent.offset, 1)) && {
+            let held = flash.held_in(extent);
+            held == [extent]
+                || held == [Extent::between(extent.offset, self.pipeline.size().unwrap_or(0))]
+        }
+    }
+
+    fn judge(&self, stay: &mut Stay, begins: bool, model: &SegmentModel) -> Earned {
+        let (seen, lifted, credit) =
+            (stay.locality(), stay.is(Mark::Lifted), &self.lifter.notes.credit);
+        let (always, alone) = (self.lifter.lift == Lift::Always, !stay.is(Mark::Streamed));
+        if stay.mark_if(Mark::Strong, model.is_strong(seen)) && alone {
+            _ = credit
+                .fetch_update(SeqCst, SeqCst, |left| (left < MOST_CREDIT).then_some(left + 1));
+        }
+        let spend = || credit.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_ok();
+        // One request at a segment's start may be chance, which sparse reads would pay for.
+        let load = if lifted && seen.requests >= 2 && stay.run >= seen.bytes {
+            Some(Use::InOrder)
+        } else {
+            let earned = || model.is_worth_loading(seen, lifted) || lifted && begins && spend();
+            (always || alone && earned()).then_some(Use::AtRandom)
+        };
+        let earns_head =
+            || alone && stay.is(Mark::Strong) && model.prefers_head(seen, self.head(model));
+        let lift = !lifted && self.pipeline.takes_heads() && (always || earns_head());
+        Earned {
+            load: load.filter(|_| stay.mark_if(Mark::Loaded, true)),
+            lift: stay.mark_if(Mark::Lifted, lift),
+        }
+    }
+
+    /// Frees what was loaded in vain, and drops a head that did not help.
+    fn end_stay(&self, segment: u64, stay: &Stay, size: u64) {
+        if stay.is(Mark::Streamed) {
+            return;
+        }
+        if stay.is(Mark::Loaded) {
+            self.change(|state| state.drop_ahead(Extent::new(segment * size, size)));
+        }
+        let weak = !stay.is(Mark::Strong) && stay.in_body > stay.locality().bytes / 2;
+        if weak
+            && stay.is(Mark::Lifted)
+            && self.lifter.lift != Lift::Always
+            && let Some(head) = self.present_head(size)
+            && !self.is_on_flash(Extent::new(segment * size, size))
+        {
+            let (head, store) = (Extent::new(segment * size, head), &self.pipeline.store);
+            self.lifter.lifting(segment).store(0, SeqCst);
+            store.flash.forget_clean(head);
+            store.stats.segment(Step::Drop, head);
+        }
+    }
+
+    /// Ends every stay, once no rank reads any more.
+    pub fn end_stays(&self) {
+        let size = self.lifter.notes.size.load(SeqCst);
+        while size > 0
+            && let Some((segment, stay)) = { self.lifter.stays.lock().end_beyond(0) }
+        {
+            self.end_stay(segment, &stay, size);
+        }
+    }
+
+    /// Lifts the heads that a stream is about to pass in `stretch`.
+    pub fn lift_along(&self, stretch: Extent) {
+        if !self.pipeline.takes_heads() {
+            return;
+        }
+        let model = self.segment_model();
+        let (size, head) = (model.size, self.head(&model));
+        if self.lifter.head.is_none() && !model.helps_a_stream(head) {
+            return;
+        }
+        let stretch = stretch.intersect(Extent::new(0, self.pipeline.size().unwrap_or(0)));
+        for segment in stretch.offset / size..stretch.end().div_ceil(size) {
+            let head = Extent::new(segment * size, head);
+            if !head.intersect(stretch).is_empty() && !self.is_on_flash(head) {
+                self.lift(segment, &model);
+            }
+        }
+    }
+
+    /// A head goes to flash from memory: what is cached now, and the rest when it is loaded.
+    fn lift(&self, segment: u64, model: &SegmentModel) {
+        let head = Extent::new(segment * model.size, self.head(model));
+        if self.lifter.lifting(segment).swap(segment + 1, SeqCst) == segment + 1 {
+            return;
+        }
+        self.pipeline.store.stats.segment(Step::Lift, head);
+        let cached = self.state.lock().pin_ready(head);
+        self.copy_heads(&cached);
+        self.change(|state| state.unpin(cached.iter().map(|&(_, frame)| frame)));
+    }
+
+    /// Whether `block` is part of a head that is being lifted.
+    pub(super) fn is_lifting(&self, block: BlockId) -> bool {
+        let offset = self.pipeline.budget.block.extent(block).offset;
+        self.pipeline.store.flash.heads().is_some_and(|Heads { segment: size, head }| {
+            offset % size < head
+                && self.lifter.lifting(offset / size).load(SeqCst) == offset / size + 1
+        })
+    }
+
+    /// Sends what flash lacks of the sorted `blocks` there. They are loaded and pinned.
+    pub(super) fn copy_heads(&self, blocks: &[(BlockId, FrameId)]) {
+        if blocks.is_empty() || !self.pipeline.takes_heads() {
+            return;
+        }
+        let (frames, file) = (&self.pipeline.frames, self.pipeline.size().unwrap_or(0));
+        let state = self.state.lock();
+        let read_at: Vec<_> = blocks.iter().map(|&(_, frame)| state.read_at(frame)).collect();
+        drop(state);
+        let mut blocks = blocks.iter();
+        for alike in read_at.chunk_by(|a, b| a == b) {
+            let piece = |&(block, frame): &(BlockId, FrameId)| {
+                let whole =
+                    Piece { offset: frames.block().extent(block).offset, span: frames.span(frame) };
+                let present = whole.extent().intersect(Extent::new(0, file));
+                (!present.is_empty()).then(|| whole.part(present))
+            };
+            let pieces: Vec<_> = blocks.by_ref().take(alike.len()).filter_map(piece).collect();
+            self.pipeline.copy_head(&pieces, alike[0]);
+        }
+    }
+}

@@ -1,0 +1,89 @@
+//! Lifted heads. They are clean data like any other; only their spacing is kept apart, so that a
+//! later job cuts the file into the same segments.
+
+use std::sync::atomic::Ordering::SeqCst;
+
+use serde::{Deserialize, Serialize};
+
+use super::tables::{Change, Tables};
+use super::{Flash, space};
+use crate::error::Result;
+use crate::extent::Extent;
+
+/// A file's segments are `segment` bytes long, and a lifted one has its first `head` on flash.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Heads {
+    pub segment: u64,
+    pub head: u64,
+}
+
+/// What a manifest says of the heads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Lifted {
+    #[serde(flatten)]
+    pub heads: Heads,
+    /// In whole heads.
+    pub bytes: u64,
+}
+
+impl Heads {
+    /// Finds the whole heads of a file of `size` bytes.
+    pub(super) fn count(self, tables: &Tables, size: u64) -> Result<Lifted> {
+        let (mut held, mut bytes) = (Vec::new(), 0);
+        tables.for_each_mapping(|mapping| mapping.extent.append_to(&mut held))?;
+        for run in held {
+            let starts = (run.offset.next_multiple_of(self.segment)..run.end())
+                .step_by(self.segment as usize);
+            // A segment that is here whole was cached, not lifted.
+            let is_head = |start: &u64| {
+                (start + self.head..size.min(start + self.segment)).contains(&run.end())
+            };
+            bytes += starts.filter(is_head).count() as u64 * self.head;
+        }
+        Ok(Lifted { heads: self, bytes })
+    }
+}
+
+impl Flash {
+    pub fn heads(&self) -> Option<Heads> {
+        let [segment, head] = self.state.heads.each_ref().map(|value| value.load(SeqCst));
+        (0 < head && head < segment && segment < Extent::LIMIT / 2)
+            .then_some(Heads { segment, head })
+    }
+
+    /// They are advice, so two ranks that set them at once do no harm.
+    pub fn set_heads(&self, heads: Heads) {
+        self.state.heads[0].store(heads.segment, SeqCst);
+        self.state.heads[1].store(heads.head, SeqCst);
+    }
+
+    /// The bytes that this file could have here without evicting another's.
+    pub fn spare_room(&self, capacity: Option<u64>) -> u64 {
+        let room = |entry: super::Entry| -> Result<u64> {
+            let holdings = space::survey(&entry.areas)?;
+            let others = holdings.iter().filter(|holding| holding.key != entry.key);
+            let held = others.map(|holding| holding.bytes).sum();
+            let capacity =
+                capacity.map_or_else(|| space::default_capacity(&entry.areas, held), Ok)?;
+            Ok(capacity.saturating_sub(held))
+        };
+        self.link.get().and_then(|link| room(link.entry).ok()).unwrap_or(0)
+    }
+
+    /// Drops the clean data in `extent`. Any rank may, since nothing depends on it.
+    pub fn forget_clean(&self, extent: Extent) {
+        let forgotten = self.with_tables(|tables| {
+            // Undrained data is announced before it is mapped, and mapped under this lock.
+            if !self.state.undrained.load(SeqCst) {
+                self.state
+                    .mapped
+                    .fetch_add(tables.apply(&[Change::Forget(extent)])? as u64, SeqCst);
+                self.state.thinned.store(true, SeqCst);
+            }
+            Ok(())
+        });
+        if let Err(error) = forgotten {
+            self.give_up(&error);
+        }
+    }
+}
