@@ -31,6 +31,9 @@ struct Notes {
     size: AtomicU64,
     /// Earned by a strong stay, and spent on loading a lifted segment unasked.
     credit: AtomicU64,
+    /// The bytes that further heads may take, plus one; zero until the first lift. Heads never
+    /// evict this file's own data, which is of at least as much use.
+    room: AtomicU64,
     /// Segments whose heads go to flash as they are loaded: each number plus one, at that number
     /// modulo the length.
     lifting: [AtomicU64; 256],
@@ -126,7 +129,7 @@ impl Cache {
             let (Lifter { head, latency, capacity, .. }, pipeline) = (&self.lifter, &self.pipeline);
             let head = head.unwrap_or_else(|| {
                 let file = pipeline.size().unwrap_or(u64::MAX).max(1);
-                let spare = pipeline.store.flash.spare_room(*capacity) as f64 / file as f64;
+                let spare = pipeline.store.flash.room(*capacity).spare as f64 / file as f64;
                 model.head(*latency, spare, pipeline.budget.block)
             });
             pipeline.store.flash.set_heads(Heads { segment: model.size, head });
@@ -264,13 +267,24 @@ impl Cache {
     /// A head goes to flash from memory: what is cached now, and the rest when it is loaded.
     fn lift(&self, segment: u64, model: &SegmentModel) {
         let head = Extent::new(segment * model.size, self.head(model));
-        if self.lifter.lifting(segment).swap(segment + 1, SeqCst) == segment + 1 {
+        let lifting = self.lifter.lifting(segment);
+        if lifting.load(SeqCst) == segment + 1 || !self.take_room(head) {
             return;
         }
+        lifting.store(segment + 1, SeqCst);
         self.pipeline.store.stats.segment(Step::Lift, head);
         let cached = self.state.lock().pin_ready(head);
         self.copy_heads(&cached);
         self.change(|state| state.unpin(cached.iter().map(|&(_, frame)| frame)));
+    }
+
+    fn take_room(&self, head: Extent) -> bool {
+        let (room, flash) = (&self.lifter.notes.room, &self.pipeline.store.flash);
+        if room.load(SeqCst) == 0 {
+            _ = room.compare_exchange(0, flash.room(self.lifter.capacity).unused + 1, SeqCst, SeqCst);
+        }
+        let lacking = head.len - flash.held_in(head).iter().map(|held| held.len).sum::<u64>();
+        room.fetch_update(SeqCst, SeqCst, |left| (left > lacking).then(|| left - lacking)).is_ok()
     }
 
     /// Whether `block` is part of a head that is being lifted.

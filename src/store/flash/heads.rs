@@ -26,6 +26,15 @@ pub struct Lifted {
     pub bytes: u64,
 }
 
+/// Bytes of the SSD tier, as one file sees them.
+#[derive(Clone, Copy, Default)]
+pub struct Room {
+    /// What no other file is using.
+    pub spare: u64,
+    /// What this one is not using.
+    pub unused: u64,
+}
+
 impl Heads {
     /// Finds the whole heads of a file of `size` bytes.
     pub(super) fn count(self, tables: &Tables, size: u64) -> Result<Lifted> {
@@ -57,17 +66,17 @@ impl Flash {
         self.state.heads[1].store(heads.head, SeqCst);
     }
 
-    /// The bytes that this file could have here without evicting another's.
-    pub fn spare_room(&self, capacity: Option<u64>) -> u64 {
-        let room = |entry: super::Entry| -> Result<u64> {
+    pub fn room(&self, capacity: Option<u64>) -> Room {
+        let room = |entry: super::Entry| -> Result<Room> {
             let holdings = space::survey(&entry.areas)?;
             let others = holdings.iter().filter(|holding| holding.key != entry.key);
             let held = others.map(|holding| holding.bytes).sum();
             let capacity =
                 capacity.map_or_else(|| space::default_capacity(&entry.areas, held), Ok)?;
-            Ok(capacity.saturating_sub(held))
+            let unused = space::for_logs(capacity).saturating_sub(self.state.mapped.load(SeqCst));
+            Ok(Room { spare: capacity.saturating_sub(held), unused })
         };
-        self.link.get().and_then(|link| room(link.entry).ok()).unwrap_or(0)
+        self.link.get().and_then(|link| room(link.entry).ok()).unwrap_or_default()
     }
 
     /// Drops the clean data in `extent`. Any rank may, since nothing depends on it.

@@ -60,6 +60,11 @@ pub fn default_capacity(areas: &[StoredPath], held: u64) -> Result<u64> {
     Ok(free / 2)
 }
 
+/// Tables and journals come out of the same capacity.
+pub fn for_logs(capacity: u64) -> u64 {
+    capacity - capacity / 50
+}
+
 pub enum Grant {
     /// The parts were created for a segment of this size.
     Segment(u64),
@@ -103,8 +108,7 @@ impl Space {
             Some(capacity) => capacity,
             None => *self.capacity.insert(default_capacity(&self.entry.areas, held)?),
         };
-        // Tables and journals come out of the same capacity.
-        let for_logs = capacity - capacity / 50;
+let for_logs = for_logs(capacity);
         // Space is evicted and shared a segment at a time.
         let wanted = wanted.min(for_logs / 8).max(RECORD);
         let mut passed_over = HashSet::new();

@@ -17,6 +17,8 @@ use crate::helper;
 /// Segments double from the first size to the second, so that small files reserve little and
 /// large ones have few parts.
 const SEGMENT_SIZES: (u64, u64) = (8 << 20, 1 << 30);
+/// For each server. A few stray reads must not reserve the room that heads could have had.
+const FIRST_CLEAN: u64 = 512 << 10;
 /// Clean data that this open has used more recently than this is not evicted for more of the
 /// same: a sweep over a file larger than the tier would otherwise never hit.
 const STILL_WARM: Duration = Duration::from_secs(10);
@@ -80,7 +82,8 @@ impl Writer {
             |number: &u32| self.segments[number].used + len <= self.segments[number].size;
         if !self.heads.get(&group).is_some_and(has_room) {
             let number = self.next;
-            let held: u64 = self.segments.values().map(|segment| segment.used).sum();
+            let alike = self.segments.values().filter(|segment| !clean || segment.group == group);
+            let held: u64 = alike.map(|segment| segment.used).sum();
             let heads = &self.heads;
             let may_evict = |segment| {
                 let used = Moment(flash.used(segment).load(SeqCst));
@@ -95,7 +98,8 @@ impl Writer {
                         .context("extend", &flash.log().path((server, number)))
                 })
             };
-            let wanted = held.clamp(SEGMENT_SIZES.0, SEGMENT_SIZES.1);
+            let least = if clean { FIRST_CLEAN * u64::from(group.width) } else { SEGMENT_SIZES.0 };
+            let wanted = held.max(least).min(SEGMENT_SIZES.1);
             match self.space.reserve(
                 wanted,
                 |segment| self.segments.contains_key(&segment) && may_evict(segment),
