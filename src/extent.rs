@@ -16,6 +16,8 @@ pub struct Extent {
 impl Extent {
     /// No file is larger: offsets are signed in MPI and in POSIX.
     pub const LIMIT: u64 = i64::MAX as u64;
+    /// Requests end before this. The offsets beyond are for locks that carry news.
+    pub const USABLE: u64 = Extent::LIMIT - (1 << 40);
     pub const ALL: Extent = Extent::new(0, Extent::LIMIT);
 
     pub const fn new(offset: u64, len: u64) -> Extent {

@@ -167,6 +167,15 @@ counters! {
     exchanged,
 }
 
+/// Which nodes see a directory of the SSD tier.
+#[derive(Clone, Copy, Debug, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum FlashShape {
+    /// Only its own.
+    Local,
+    Shared,
+}
+
 /// The report at close.
 #[derive(Clone, Debug, Serialize)]
 pub struct Summary {
@@ -174,6 +183,7 @@ pub struct Summary {
     pub file: String,
     pub ranks: usize,
     pub nodes: usize,
+    pub flash_shape: Option<FlashShape>,
     #[serde(flatten)]
     pub totals: Totals,
     pub hit_rate: f64,
@@ -182,13 +192,21 @@ pub struct Summary {
 }
 
 impl Summary {
-    pub fn new(file: &Path, ranks: usize, nodes: usize, totals: Totals, blocked: f64) -> Summary {
+    pub fn new(
+        file: &Path,
+        ranks: usize,
+        nodes: usize,
+        flash_shape: Option<FlashShape>,
+        totals: Totals,
+        blocked: f64,
+    ) -> Summary {
         let looked_up = totals.cache_hit_bytes + totals.cache_miss_bytes;
         Summary {
             version: 1,
             file: file.display().to_string(),
             ranks,
             nodes,
+            flash_shape,
             hit_rate: totals.cache_hit_bytes as f64 / looked_up.max(1) as f64,
             totals,
             blocked_seconds: blocked,

@@ -3,6 +3,7 @@
 use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::sync::{Arc, LazyLock};
 
 use super::comm::MpiComm;
 use super::error::{Scope, announce, guarded, plain};
@@ -10,7 +11,7 @@ use super::shim::{self, shim_file};
 use super::{State, hints};
 use crate::comm::{Comm, Host};
 use crate::error::{Kind, Result};
-use crate::file::{self, File, Mode, Options};
+use crate::file::{self, File, Household, Mode, Options};
 use crate::settings::Sources;
 
 /// # Safety
@@ -41,13 +42,15 @@ unsafe fn open(file: shim_file) -> Result<()> {
             hints: hints::romio_hints(file),
             host: Host::current(),
         };
-        let opened = File::open(Box::new(comm), options).inspect_err(|error| {
+        let mut opened = File::open(Box::new(comm), options).inspect_err(|error| {
             drop(State::take(file));
             // Programs expect a file to be missing, but not these.
             if speaks && matches!(error.kind, Kind::BadSetting | Kind::NotSame | Kind::Io) {
                 announce(error);
             }
         })?;
+        static OPEN_FILES: LazyLock<Arc<Household>> = LazyLock::new(Arc::default);
+        opened.join(&OPEN_FILES);
         hints::publish(file, opened.settings());
         if opening.append {
             shim::shim_set_pointer(file, opened.size_at_open() as i64);

@@ -281,7 +281,12 @@ impl Cache {
     fn take_room(&self, head: Extent) -> bool {
         let (room, flash) = (&self.lifter.notes.room, &self.pipeline.store.flash);
         if room.load(SeqCst) == 0 {
-            _ = room.compare_exchange(0, flash.room(self.lifter.capacity).unused + 1, SeqCst, SeqCst);
+            _ = room.compare_exchange(
+                0,
+                flash.room(self.lifter.capacity).unused + 1,
+                SeqCst,
+                SeqCst,
+            );
         }
         let lacking = head.len - flash.held_in(head).iter().map(|held| held.len).sum::<u64>();
         room.fetch_update(SeqCst, SeqCst, |left| (left > lacking).then(|| left - lacking)).is_ok()

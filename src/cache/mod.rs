@@ -26,7 +26,7 @@ use crate::comm::{Arena, Event, Locked, Shared, Table};
 use crate::error::Result;
 use crate::extent::Extent;
 use crate::settings::Settings;
-use crate::twophase::Pipeline;
+use crate::twophase::{Order, Pipeline};
 use state::State;
 
 #[derive(Zeroable)]
@@ -90,6 +90,36 @@ impl Cache {
         if short > 0 && !self.is_empty() {
             self.change(|state| state.shrink(short, budget.cache_frames() / 2));
         }
+    }
+
+    /// This rank's share of the node's frames that have pages, and the most that it can be.
+    pub fn share_of_memory(&self) -> (u64, u64) {
+        let Pipeline { frames, ranks_on_node, .. } = &*self.pipeline;
+        let all = frames.capacity() as u64 * frames.block().bytes();
+        (frames.resident_bytes() / *ranks_on_node as u64, all / *ranks_on_node as u64)
+    }
+
+    /// Frees `bytes` of this rank's share for another file, or all of it, cheapest first. Returns
+    /// how much went.
+    pub fn give_up(&self, bytes: u64) -> u64 {
+        let Pipeline { frames, ranks_on_node, .. } = &*self.pipeline;
+        let (before, mut freed) = (self.share_of_memory().0, 0);
+        let blocks = |bytes: u64| frames.block().count(bytes * *ranks_on_node as u64) + 1;
+        let steps: [&dyn Fn(u64); 4] = [
+            &|_| {},
+            &|bytes| self.change(|state| state.shrink(blocks(bytes), 0)),
+            // A failure is kept for that file's own next call.
+            &|_| drop(self.pipeline.order(Order::Vacate)),
+            &|_| self.change(|state| state.drop_ahead(Extent::ALL)),
+        ];
+        for step in steps {
+            if freed < bytes.min(before) {
+                step(bytes - freed);
+                frames.release();
+                freed = before.saturating_sub(self.share_of_memory().0);
+            }
+        }
+        freed
     }
 
     /// Keeps every block used since `moment`, which is when a running loop was last here.

@@ -23,7 +23,10 @@ use crate::error::{Context, Error, Result};
 
 const LARGEST_PAGE: usize = 64 << 10;
 const CACHE_LINE: usize = 64;
-const PACKING: usize = 256 << 10;
+/// Structures up to this size are kept together, and so on few pages.
+const SMALL: usize = 4 << 10;
+/// The sizes of the mappings that small and large structures are packed into.
+const PACKING: [usize; 2] = [256 << 10, 64 << 20];
 
 fn name() -> &'static Path {
     Path::new("shared memory")
@@ -73,19 +76,25 @@ pub struct Arena {
     handle: Handle,
     creator: bool,
     used: u64,
-    /// The region that small structures are packed into, and how much of it they have taken.
-    packing: Option<(Arc<Region>, usize)>,
+    /// The regions that are being filled, and how much of each is taken.
+    packing: [Option<(Arc<Region>, usize)>; 2],
 }
 
 impl Arena {
     pub fn create() -> Result<Arena> {
         let (file, handle) = Handle::create()?;
-        Ok(Arena { file: Arc::new(file), handle, creator: true, used: 0, packing: None })
+        Ok(Arena { file: Arc::new(file), handle, creator: true, used: 0, packing: [None, None] })
     }
 
     /// Nothing carved from it may be touched until the creator has carved the same.
     pub fn attach(handle: Handle) -> Result<Arena> {
-        Ok(Arena { file: Arc::new(handle.open()?), handle, creator: false, used: 0, packing: None })
+        Ok(Arena {
+            file: Arc::new(handle.open()?),
+            handle,
+            creator: false,
+            used: 0,
+            packing: [None, None],
+        })
     }
 
     pub fn handle(&self) -> Handle {
@@ -102,20 +111,24 @@ impl Arena {
         if self.creator {
             self.file.set_len(self.used).context("reserve", name())?;
         }
-        Region::map(self.file.clone(), offset, len).context("map", name())
+        Region::map(&self.file, offset, len).context("map", name())
     }
 
-    /// Small structures share pages: each page touched and each mapping adds to an open's cost.
+    /// Whether the process had used a quarter of the descriptors that it may have.
+    pub fn is_short_of_descriptors(&self) -> bool {
+        let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
+        limit.is_some_and(|limit| self.file.as_raw_fd() as u64 > limit / 4)
+    }
+
+    /// Structures share pages and mappings: each of either adds to an open's cost.
     pub(super) fn carve(&mut self, bytes: usize) -> Result<Carving> {
         let len = bytes.next_multiple_of(CACHE_LINE);
-        if len > PACKING / 16 {
-            return Ok(Carving { region: Arc::new(self.region(len)?), offset: 0 });
-        }
-        let (region, offset) = match self.packing.take() {
-            Some((region, offset)) if offset + len <= PACKING => (region, offset),
-            _ => (Arc::new(self.region(PACKING)?), 0),
+        let class = usize::from(len > SMALL);
+        let (region, offset) = match self.packing[class].take() {
+            Some((region, offset)) if offset + len <= PACKING[class] => (region, offset),
+            _ => (Arc::new(self.region(len.max(PACKING[class]))?), 0),
         };
-        self.packing = Some((region.clone(), offset + len));
+        self.packing[class] = Some((region.clone(), offset + len));
         Ok(Carving { region, offset })
     }
 

@@ -21,6 +21,8 @@ struct Counts {
     /// Frames from this one on have never been used.
     fresh: AtomicUsize,
     stacked: AtomicUsize,
+    /// The frames at the bottom of the stack whose pages have been released.
+    released: AtomicUsize,
     returned: Event,
 }
 
@@ -76,6 +78,7 @@ impl Frames {
         let free = self.free.lock();
         if let Some(top) = self.counts.stacked.load(Relaxed).checked_sub(1) {
             self.counts.stacked.store(top, Relaxed);
+            self.counts.released.store(self.counts.released.load(Relaxed).min(top), Relaxed);
             return Some(free[top] as FrameId);
         }
         let fresh = Some(self.high_water()).filter(|&fresh| fresh < self.capacity)?;
@@ -133,15 +136,34 @@ impl Frames {
         self.data.leave();
     }
 
-    /// Returns the free frames' memory to the system for good. Done between the last writes of
-    /// a close, this overlaps the devices' work instead of following it.
+    /// The memory that the pool takes now.
+    pub fn resident_bytes(&self) -> u64 {
+        let frames = self.high_water().saturating_sub(self.counts.released.load(Relaxed));
+        (frames as u64 * self.block.bytes()).next_multiple_of(self.slab as u64)
+    }
+
+    /// Returns the free frames' pages to the system.
+    pub fn release(&self) {
+        self.release_runs(0);
+    }
+
+    /// Likewise, but only in long runs. Done between the last writes of a close, this overlaps the
+    /// devices' work instead of following it.
     pub fn trim(&self) {
+        self.release_runs(SLAB);
+    }
+
+    fn release_runs(&self, least: usize) {
+        // Held throughout, so that no frame is taken and filled before its pages go.
         let free = self.free.lock();
-        let mut frames = free[..self.counts.stacked.swap(0, Relaxed)].to_vec();
-        drop(free);
+        let (top, len) = (self.counts.stacked.load(Relaxed), self.block.bytes() as usize);
+        let mut frames = free[self.counts.released.swap(top, Relaxed)..top].to_vec();
+        if !frames.is_empty() {
+            let slab_end = self.high_water().next_multiple_of(self.slab / len).min(self.capacity);
+            frames.extend(self.high_water() as u32..slab_end as u32);
+        }
         frames.sort_unstable();
-        let len = self.block.bytes() as usize;
-        for run in frames.chunk_by(|a, b| a + 1 == *b).filter(|run| run.len() * len >= SLAB) {
+        for run in frames.chunk_by(|a, b| a + 1 == *b).filter(|run| run.len() * len >= least) {
             self.data.free(run[0] as usize * len..(run[0] as usize + run.len()) * len);
         }
     }

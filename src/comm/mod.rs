@@ -16,9 +16,12 @@ pub use index::BlockIndex;
 pub use node::{Host, Node};
 pub use sync::{Event, Guard, Locked};
 
+use std::hash::{BuildHasher, RandomState};
+
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use crate::clock::Moment;
 use crate::error::Result;
 use crate::extent::Rank;
 
@@ -60,6 +63,13 @@ impl dyn Comm + '_ {
         bytes.resize(usize::from_ne_bytes(len), 0);
         self.broadcast(&mut bytes, root);
         serde_json::from_slice(&bytes).expect("every rank runs the same driver")
+    }
+
+    /// A random number, the same on every rank.
+    pub fn chance(&self) -> u64 {
+        let mut bytes = RandomState::new().hash_one(Moment::now().0).to_ne_bytes();
+        self.broadcast(&mut bytes, 0);
+        u64::from_ne_bytes(bytes)
     }
 
     /// Fails on every rank if it failed on any, with the lowest such rank's error.

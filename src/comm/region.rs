@@ -8,9 +8,8 @@ use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::ptr::{NonNull, null_mut};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use rustix::fs::{FallocateFlags, fallocate};
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, munmap};
 
 use crate::span::Span;
@@ -18,7 +17,7 @@ use crate::span::Span;
 pub struct Region {
     start: NonNull<u8>,
     len: usize,
-    file: Arc<File>,
+    file: Weak<File>,
     offset: u64,
 }
 
@@ -28,10 +27,11 @@ unsafe impl Send for Region {}
 unsafe impl Sync for Region {}
 
 impl Region {
-    pub fn map(file: Arc<File>, offset: u64, len: usize) -> std::io::Result<Region> {
+    pub fn map(file: &Arc<File>, offset: u64, len: usize) -> std::io::Result<Region> {
         let access = ProtFlags::READ | ProtFlags::WRITE;
         // SAFETY: a new mapping, at an address of the kernel's choosing.
-        let start = unsafe { mmap(null_mut(), len, access, MapFlags::SHARED, &*file, offset) }?;
+        let start = unsafe { mmap(null_mut(), len, access, MapFlags::SHARED, &**file, offset) }?;
+        let file = Arc::downgrade(file);
         Ok(Region { start: NonNull::new(start.cast()).expect("mmap succeeded"), len, file, offset })
     }
 
@@ -49,21 +49,25 @@ impl Region {
     /// Gives pages to a range that nobody has used yet.
     pub fn allocate(&self, range: Range<usize>) {
         static ZEROS: [u8; 64 << 10] = [0; _];
+        let Some(file) = self.file.upgrade() else { return };
         for start in range.clone().step_by(ZEROS.len()) {
             let zeros = &ZEROS[..ZEROS.len().min(range.end - start)];
-            let _ = self.file.write_all_at(zeros, self.offset + start as u64);
+            let _ = file.write_all_at(zeros, self.offset + start as u64);
         }
     }
 
-    /// Frees the pages of a range that nobody will use again.
+    /// Frees the whole pages of a range that nobody is using.
     pub fn free(&self, range: Range<usize>) {
-        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        let _ = fallocate(&*self.file, punch, self.offset + range.start as u64, range.len() as u64);
+        let page = rustix::param::page_size();
+        let range = range.start.next_multiple_of(page)..range.end - range.end % page;
+        if !range.is_empty() {
+            self.advise(range, Advice::LinuxRemove);
+        }
     }
 
     fn advise(&self, range: Range<usize>, advice: Advice) {
         let range = self.span().slice(range.start, range.len()).iovec();
-        // SAFETY: the range is ours, and neither advice changes what a shared mapping holds.
+        // SAFETY: the range is ours, and stays mapped. Only `free` changes what it holds.
         let _ = unsafe { madvise(range.iov_base, range.iov_len, advice) };
     }
 

@@ -1,21 +1,23 @@
 //! Threads as ranks, so that the driver can be tested without MPI.
 
-use std::sync::{Arc, Barrier, Mutex};
-
-use crossbeam::channel::{Receiver, Sender, unbounded};
+use std::sync::{Arc, Barrier, Condvar, Mutex, RwLock};
 
 use super::{Comm, Reduction};
 use crate::extent::Rank;
 
-type Channel = (Sender<Vec<u8>>, Receiver<Vec<u8>>);
+/// The messages that a rank has not yet received, each with its sender, oldest first.
+#[derive(Default)]
+struct Inbox {
+    messages: Mutex<Vec<(Rank, Vec<u8>)>>,
+    arrival: Condvar,
+}
 
 struct World {
     size: usize,
     barrier: Barrier,
     /// What each rank contributes to the collective under way.
-    board: Mutex<Vec<Vec<u8>>>,
-    /// One for each sender and receiver.
-    channels: Vec<Channel>,
+    board: RwLock<Vec<Vec<u8>>>,
+    inboxes: Vec<Inbox>,
     subgroup: Mutex<Option<Arc<World>>>,
 }
 
@@ -24,8 +26,8 @@ impl World {
         Arc::new(World {
             size,
             barrier: Barrier::new(size),
-            board: Mutex::new(vec![Vec::new(); size]),
-            channels: (0..size * size).map(|_| unbounded()).collect(),
+            board: RwLock::new(vec![Vec::new(); size]),
+            inboxes: (0..size).map(|_| Inbox::default()).collect(),
             subgroup: Mutex::new(None),
         })
     }
@@ -48,13 +50,18 @@ impl ThreadComm {
         self.world.barrier.wait();
     }
 
-    fn post(&self, mine: &[u8]) -> Vec<Vec<u8>> {
-        self.world.board.lock().unwrap()[self.rank] = mine.to_vec();
+    /// Shows `look` what every rank has posted.
+    fn post<T>(&self, mine: Vec<u8>, look: impl FnOnce(&[Vec<u8>]) -> T) -> T {
+        self.world.board.write().unwrap()[self.rank] = mine;
         self.barrier();
-        let all = self.world.board.lock().unwrap().clone();
+        let seen = look(&self.world.board.read().unwrap());
         self.barrier();
-        all
+        seen
     }
+}
+
+fn values_in(bytes: &[u8]) -> impl Iterator<Item = u64> {
+    bytes.chunks(size_of::<u64>()).map(bytemuck::pod_read_unaligned)
 }
 
 impl Comm for ThreadComm {
@@ -67,38 +74,50 @@ impl Comm for ThreadComm {
     }
 
     fn broadcast(&self, bytes: &mut [u8], root: Rank) {
-        let all = self.post(bytes);
-        bytes.copy_from_slice(&all[root]);
+        self.post(bytes.to_vec(), |all| bytes.copy_from_slice(&all[root]));
     }
 
     fn all_gather(&self, mine: &[u64]) -> Vec<u64> {
-        let all = self.post(bytemuck::cast_slice(mine)).concat();
-        all.chunks(size_of::<u64>()).map(bytemuck::pod_read_unaligned).collect()
+        let mut values = Vec::with_capacity(mine.len() * self.size());
+        self.post(bytemuck::cast_slice(mine).to_vec(), |all| {
+            values.extend(all.iter().flat_map(|one| values_in(one)))
+        });
+        values
     }
 
     fn all_reduce(&self, values: &mut [u64], how: Reduction) {
-        let (all, count) = (self.all_gather(values), values.len());
-        for (index, value) in values.iter_mut().enumerate() {
-            let column = all[index..].iter().step_by(count).copied();
-            *value = match how {
-                Reduction::Min => column.fold(u64::MAX, u64::min),
-                Reduction::Max => column.fold(0, u64::max),
-                Reduction::Sum => column.sum(),
-            };
-        }
+        self.post(bytemuck::cast_slice(values).to_vec(), |all| {
+            for (_, others) in all.iter().enumerate().filter(|&(rank, _)| rank != self.rank) {
+                for (value, other) in values.iter_mut().zip(values_in(others)) {
+                    *value = match how {
+                        Reduction::Min => other.min(*value),
+                        Reduction::Max => other.max(*value),
+                        Reduction::Sum => other + *value,
+                    };
+                }
+            }
+        });
     }
 
     fn all_to_all(&self, values: &[u64]) -> Vec<u64> {
-        self.all_gather(values).into_iter().skip(self.rank).step_by(self.size()).collect()
+        let for_me =
+            |all: &[Vec<u8>]| all.iter().filter_map(|one| values_in(one).nth(self.rank)).collect();
+        self.post(bytemuck::cast_slice(values).to_vec(), for_me)
     }
 
     fn send_receive(&self, to: Rank, outgoing: &[u8], from: Rank, incoming: &mut [u8]) {
-        let channel = |from, to| &self.world.channels[from * self.size() + to];
         if !outgoing.is_empty() {
-            channel(self.rank, to).0.send(outgoing.to_vec()).unwrap();
+            let inbox = &self.world.inboxes[to];
+            inbox.messages.lock().unwrap().push((self.rank, outgoing.to_vec()));
+            inbox.arrival.notify_one();
         }
-        if !incoming.is_empty() {
-            incoming.copy_from_slice(&channel(from, self.rank).1.recv().unwrap());
+        let inbox = &self.world.inboxes[self.rank];
+        let mut messages = inbox.messages.lock().unwrap();
+        while !incoming.is_empty() {
+            match messages.iter().position(|(sender, _)| *sender == from) {
+                Some(first) => return incoming.copy_from_slice(&messages.remove(first).1),
+                None => messages = inbox.arrival.wait(messages).unwrap(),
+            }
         }
     }
 

@@ -15,6 +15,7 @@ impl File {
     /// Collective, and the caller has made sure that no rank is still reading or writing.
     pub fn close(mut self) -> Result<()> {
         let start = Moment::now();
+        self.membership = None;
         self.tap.stop_reading_ahead();
         // No rank's helper may still be reading through the tier that the leader closes.
         self.team.node_barrier();
@@ -50,6 +51,7 @@ impl File {
             &self.path,
             self.comm().size(),
             self.team.node.count,
+            self.flash_shape,
             totals,
             blocked[0] as f64 / 1e9,
         )

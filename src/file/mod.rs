@@ -2,11 +2,14 @@
 
 mod at_exit;
 mod close;
+mod household;
 mod open;
 mod read;
+mod seats;
 mod write;
 
 pub use close::delete;
+pub use household::Household;
 pub use open::{Aggregation, Hints, Mode, Options};
 pub use read::AtEnd;
 
@@ -16,13 +19,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use crate::cache::Cache;
 use crate::clock::Moment;
-use crate::comm::{Comm, Shared};
+use crate::comm::{Arena, Comm, Shared};
 use crate::error::{Error, Kind, Result};
 use crate::extent::{Extent, Operation};
 use crate::pattern::{Record, Tap};
 use crate::request::Request;
 use crate::settings::Settings;
-use crate::stats::Stats;
+use crate::stats::{FlashShape, Stats};
 use crate::store::flash::recovery::{self, Standing};
 use crate::twophase::{Mover, Order, Pipeline, Team, Worker};
 
@@ -42,6 +45,11 @@ pub struct File {
     worker: Option<Worker>,
     /// A claim on the file's entry in the SSD tier that is held for its own sake.
     _standing: Standing,
+    membership: Option<household::Membership>,
+    /// Its descriptor speeds up the allocation of pages. It is given up where descriptors are short.
+    _arena: Option<Arena>,
+    /// Only where several nodes use the SSD tier.
+    flash_shape: Option<FlashShape>,
     atomic: AtomicBool,
     collective_calls: AtomicU64,
     /// The file is at least this large. Reads below it need not ask.
@@ -80,7 +88,7 @@ impl File {
         let call = if collective { self.collective_calls.fetch_add(1, SeqCst) + 1 } else { 0 };
         let (stats, home) = (self.stats(), &self.pipeline.store.home);
         let reach = request.file.reach();
-        if reach.offset.max(reach.end()) > Extent::LIMIT - (1 << 40) {
+        if reach.offset.max(reach.end()) > Extent::USABLE {
             request.truncate(0);
             return Err(Error::about(
                 home.path(),
@@ -97,6 +105,9 @@ impl File {
                 kind,
                 format!("{}: not opened for this kind of access", home.path().display()),
             ));
+        }
+        if let Some(membership) = &self.membership {
+            membership.make_room(request.file.len());
         }
         stats.requests.add(1);
         bytes.add(request.file.len());
@@ -169,6 +180,7 @@ impl File {
             let settled =
                 if self.team.spans_nodes() { self.with_mover(Mover::settle) } else { Ok(()) };
             self.comm().agree(settled)?;
+            self.pipeline.forget_other_nodes();
             let resized = if self.comm().rank() == 0 {
                 self.with_mover(|mover| mover.resize(size))
             } else {
@@ -187,7 +199,10 @@ impl File {
                 "cannot preallocate a file that was opened read-only",
             ));
         }
-        self.timed(|| self.with_mover(|mover| mover.preallocate(size)))
+        self.timed(|| {
+            self.pipeline.await_other_nodes(Extent::ALL)?;
+            self.with_mover(|mover| mover.preallocate(size))
+        })
     }
 
     /// Makes every write of this node durable, and the writes of others visible. It waits for no
@@ -201,6 +216,7 @@ impl File {
                 recovery::catch_up(&recovery::canonical(&self.path))
             };
             let synced = self.pipeline.order(Order::Sync).and_then(|()| store.home.sync());
+            let synced = synced.and(self.pipeline.await_other_nodes(Extent::ALL));
             self.forget();
             synced.and(caught_up)
         })

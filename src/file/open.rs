@@ -8,7 +8,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use rustix::fs::OFlags;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{File, at_exit};
+use super::{File, at_exit, seats};
 use crate::cache::Cache;
 use crate::comm::{Arena, Comm, Host, Node, Reduction, Shared};
 use crate::error::{Error, Kind, Result};
@@ -114,6 +114,11 @@ fn start_trace(
     }
 }
 
+/// Whether ranks count on seeing each other's writes, which rules out flash on several nodes.
+fn must_be_seen(settings: &Settings, writable: bool) -> bool {
+    writable && settings.visibility == Visibility::Immediate
+}
+
 /// What every rank of a node carves from its arena.
 struct Stages {
     pipeline: Arc<Pipeline>,
@@ -142,17 +147,17 @@ impl Stages {
     }
 
     /// A leader's part of the open: recovery, the SSD tier, and the mover.
-    fn lead(&self, settings: &Settings, spans_nodes: bool) -> Result<(Option<Worker>, Standing)> {
+    fn lead(
+        &self,
+        settings: &Settings,
+        spans_nodes: bool,
+        seat: u32,
+    ) -> Result<(Option<Worker>, Standing)> {
         let Pipeline { store, budget, .. } = &*self.pipeline;
         let (home, writable) = (recovery::canonical(store.home.path()), store.home.is_writable());
         let (tier, standing) =
-            match recovery::enter(&home, settings, settings.drain == Drain::Lazy, 0)? {
-                // What one node holds on flash, another's rank could not see.
-                standing
-                    if spans_nodes && writable && settings.visibility == Visibility::Immediate =>
-                {
-                    (None, standing)
-                }
+            match recovery::enter(&home, settings, settings.drain == Drain::Lazy, seat)? {
+                standing if spans_nodes && must_be_seen(settings, writable) => (None, standing),
                 Standing::Owner(lease) => {
                     let holds_undrained = lease.holds_undrained();
                     let table_memory = (budget.memory / 4).max(16 << 20);
@@ -213,6 +218,10 @@ impl File {
         let budget = Budget::new(&settings, node.size, hints.collective_buffer);
         let team = Team::new(&mut arena, comm, node, budget, settings.home_striping().stripe)?;
 
+        let uses_flash = settings.ssd_dirs.is_some() && !must_be_seen(&settings, mode.write);
+        let seating = (spans_nodes && uses_flash).then(|| seats::find(&team, &settings));
+        let crowded = arena.is_short_of_descriptors();
+
         let prepare = || {
             let absolute = std::path::absolute(&path).unwrap_or_else(|_| path.clone());
             let access = if hints.deferred_open && !team.node.is_leader() {
@@ -223,7 +232,10 @@ impl File {
             };
             let stages = Stages::new(&mut arena, access, &settings, &team.node, budget)?;
             let (worker, standing) = if team.node.is_leader() {
-                stages.lead(&settings, spans_nodes)?
+                // The SSD tier takes about ten descriptors, which the program may need.
+                let ssd_dirs = settings.ssd_dirs.clone().filter(|_| !crowded);
+                let seat = seating.map_or(0, |(seat, _)| seat);
+                stages.lead(&Settings { ssd_dirs, ..settings.clone() }, spans_nodes, seat)?
             } else {
                 (None, Standing::Without)
             };
@@ -254,6 +266,9 @@ impl File {
             pipeline,
             worker,
             _standing: standing,
+            membership: None,
+            _arena: (!crowded).then_some(arena),
+            flash_shape: seating.map(|(_, shape)| shape),
             atomic,
             collective_calls: AtomicU64::new(0),
             known_size,

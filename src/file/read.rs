@@ -52,6 +52,7 @@ impl File {
             return Ok(0);
         }
         let (reach, home) = (request.file.reach(), &self.pipeline.store.home);
+        self.pipeline.await_other_nodes(reach)?;
         let _lock = self.is_atomic().then(|| home.lock(reach, Operation::Read)).transpose()?;
         if at_end == AtEnd::Stop && reach.end() > self.known_size.load(SeqCst) {
             request.truncate(self.size()?.saturating_sub(reach.offset));

@@ -31,7 +31,7 @@ impl File {
             if self.hints.write == Aggregation::Automatic && !survey.interleaved {
                 outcome = self.write_alone(&request);
             } else if self.team.spans_nodes() {
-                outcome = self.team.write_across_nodes(&self.pipeline, walk);
+                outcome = self.team.write_across_nodes(&self.pipeline, survey.reach, walk);
             } else {
                 self.team.in_rounds(survey, Operation::Write, |window| {
                     // A rank that fails stays in the rounds, with nothing more to bring.
@@ -50,6 +50,7 @@ impl File {
         if request.file.is_empty() {
             return Ok(());
         }
+        self.pipeline.await_other_nodes(request.file.reach())?;
         let home = &self.pipeline.store.home;
         let _lock = self
             .is_atomic()

@@ -305,6 +305,10 @@ impl Home {
         }
     }
 
+    pub(super) fn lockable(&self) -> Result<&File> {
+        self.file()
+    }
+
     /// Keeps conflicting atomic-mode requests out of `extent`.
     pub fn lock(&self, extent: Extent, operation: Operation) -> Result<lock::Held<'_>> {
         let kind = match operation {

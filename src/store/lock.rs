@@ -50,9 +50,14 @@ pub fn try_set(file: &File, extent: Extent, kind: Kind) -> Result<bool> {
     }
 }
 
-/// Whether another open file holds any lock in `extent`.
+/// The start of a lock that another open file holds in `extent`, if there is one.
+pub fn holder(file: &File, extent: Extent) -> Result<Option<u64>> {
+    let lock = control(file, libc::F_OFD_GETLK, extent, Kind::Exclusive)?;
+    Ok((lock.l_type != Kind::Released as i16).then_some(lock.l_start as u64))
+}
+
 pub fn is_taken(file: &File, extent: Extent) -> Result<bool> {
-    Ok(control(file, libc::F_OFD_GETLK, extent, Kind::Exclusive)?.l_type != Kind::Released as i16)
+    Ok(holder(file, extent)?.is_some())
 }
 
 /// One bit for each descriptor that is a [`LockFile`]. A forked child can take no mutex.

@@ -4,11 +4,13 @@ pub mod figures;
 pub mod flash;
 mod home;
 mod lock;
+mod marks;
 mod meter;
 mod stamp;
 mod vectored;
 
 pub use home::{Access, Fetched, Home};
+pub use marks::Marks;
 pub use meter::{Meter, Meters};
 pub use stamp::Stamp;
 

@@ -2,10 +2,12 @@
 //!
 //! The file is cut into stripe-aligned *domains*, dealt in turn to the nodes that hold an
 //! aggregator. The deal never changes, so a block always has the same owner and no call needs
-//! to negotiate a plan. In each round, ranks pack their pieces into mailboxes in shared memory,
-//! and the leaders trade one message for each pair of nodes.
+//! to negotiate a plan. In each round, ranks stage the writes that their own node owns and pack
+//! other pieces into mailboxes in shared memory. The leaders trade one message for each pair of nodes.
 
 use std::ops::Range;
+use std::sync::Mutex;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::orders::Order;
 use super::pipeline::{Budget, Pipeline};
@@ -54,6 +56,8 @@ pub struct Exchange {
     leaders: Option<Box<dyn Comm>>,
     mailboxes: Vec<Locked<Mailbox>>,
     domain: u64,
+    /// A leader's outgoing and incoming message. They are kept, as fresh pages cost more than a copy.
+    messages: Mutex<[Vec<u8>; 2]>,
 }
 
 impl Exchange {
@@ -81,16 +85,23 @@ impl Exchange {
             leaders,
             mailboxes: (0..node.size).map(mailbox).collect::<Result<_>>()?,
             domain,
+            messages: Mutex::default(),
         })
     }
 
+    fn owner(&self, node: &Node, offset: u64) -> usize {
+        node.aggregators[(offset / self.domain) as usize % node.aggregators.len()]
+    }
+
     /// Moves the walk's next pieces before `limit` into this rank's mailbox, and returns them.
+    /// `keep` takes the writes before an offset that stay on this node.
     fn pack<'a>(
         &self,
         node: &Node,
         walk: &mut Walk<'a>,
         limit: u64,
         operation: Operation,
+        mut keep: impl FnMut(&mut Walk<'a>, u64),
     ) -> Vec<Piece<'a>> {
         let Mailbox { count, extents, data } = &mut *self.mailboxes[node.place].lock();
         let (mut pieces, mut used, mut listed) = (Vec::new(), 0, 0);
@@ -98,7 +109,12 @@ impl Exchange {
             && used < data.len()
             && pieces.len() < extents.len()
         {
-            let most = (self.domain - offset % self.domain).min((data.len() - used) as u64);
+            let rest = self.domain - offset % self.domain;
+            if operation == Operation::Write && self.owner(node, offset) == node.number {
+                keep(walk, offset + rest);
+                continue;
+            }
+            let most = rest.min((data.len() - used) as u64);
             let piece = walk.take(most).expect("it has an offset");
             if operation == Operation::Write {
                 Span::new(&mut data[used..used + piece.span.len()]).copy_from(piece.span);
@@ -122,8 +138,7 @@ impl Exchange {
         for (place, mailbox) in self.mailboxes.iter().enumerate() {
             let (mailbox, mut used) = (mailbox.lock(), 0);
             for &extent in &mailbox.extents[..mailbox.count[0]] {
-                let owner = node.aggregators
-                    [(extent.offset / self.domain) as usize % node.aggregators.len()];
+                let owner = self.owner(node, extent.offset);
                 parcels[owner].extents.push(extent);
                 parcels[owner].places.push((place, used..used + extent.len as usize));
                 used += extent.len as usize;
@@ -135,18 +150,28 @@ impl Exchange {
     /// Sends each node the message that `compose` makes, and hands over each that arrives. Going
     /// round the ring, a leader holds only two messages at a time.
     fn trade(
+        &self,
         leaders: &dyn Comm,
-        incoming: &[u64],
-        mut compose: impl FnMut(usize) -> Vec<u8>,
+        sizes: &[u64],
+        mut compose: impl FnMut(usize, &mut Vec<u8>),
         mut receive: impl FnMut(usize, &mut [u8]),
     ) {
         let (me, nodes) = (leaders.rank(), leaders.size());
-        receive(me, &mut compose(me));
-        for step in 1..nodes {
+        let [outgoing, incoming] = &mut *self.messages.lock().expect("a panic ends the job");
+        for step in 0..nodes {
             let (to, from) = ((me + step) % nodes, (me + nodes - step) % nodes);
-            let mut message = vec![0; incoming[from] as usize];
-            leaders.send_receive(to, &compose(to), from, &mut message);
-            receive(from, &mut message);
+            outgoing.clear();
+            compose(to, outgoing);
+            if step == 0 {
+                receive(me, outgoing);
+                continue;
+            }
+            let size = sizes[from] as usize;
+            incoming.resize(size.max(incoming.len()), 0);
+            if size + outgoing.len() > 0 {
+                leaders.send_receive(to, outgoing, from, &mut incoming[..size]);
+            }
+            receive(from, &mut incoming[..size]);
         }
     }
 
@@ -158,30 +183,27 @@ impl Exchange {
             count => (size_of::<u64>() + count * size_of::<Extent>() + parcel.bytes()) as u64,
         };
         let incoming = leaders.all_to_all(&parcels.iter().map(size).collect::<Vec<_>>());
-        let compose = |to: usize| {
-            let mut message = Vec::with_capacity(size(&parcels[to]) as usize);
+        let compose = |to: usize, message: &mut Vec<u8>| {
             if !parcels[to].extents.is_empty() {
                 message.extend((parcels[to].extents.len() as u64).to_ne_bytes());
                 message.extend_from_slice(bytemuck::cast_slice(&parcels[to].extents));
-                for (place, bytes) in &parcels[to].places {
-                    message.extend_from_slice(&self.mailboxes[*place].lock().data[bytes.clone()]);
+                for places in parcels[to].places.chunk_by(|a, b| a.0 == b.0) {
+                    let mailbox = self.mailboxes[places[0].0].lock();
+                    for (_, bytes) in places {
+                        message.extend_from_slice(&mailbox.data[bytes.clone()]);
+                    }
                 }
             }
-            message
         };
         let mut outcome = Ok(());
-        Exchange::trade(leaders, &incoming, compose, |from, message| {
+        self.trade(leaders, &incoming, compose, |_, message| {
             let Some((count, rest)) = message.split_first_chunk_mut().filter(|_| outcome.is_ok())
             else {
                 return;
             };
             let (extents, data) =
                 rest.split_at_mut(usize::from_ne_bytes(*count) * size_of::<Extent>());
-            pipeline.store.stats.exchanged.add(if from == node.number {
-                0
-            } else {
-                data.len() as u64
-            });
+            pipeline.store.stats.exchanged.add(data.len() as u64);
             let pieces = packed(decode(extents), Span::new(data));
             let cut: Vec<_> =
                 pieces.iter().flat_map(|piece| piece.cut(pipeline.budget.block.bytes())).collect();
@@ -202,29 +224,28 @@ impl Exchange {
         let incoming = leaders
             .all_to_all(&(0..node.count).map(|to| question(to).len() as u64).collect::<Vec<_>>());
         let mut asked = vec![Vec::new(); node.count];
-        Exchange::trade(
+        self.trade(
             leaders,
             &incoming,
-            |to| question(to).to_vec(),
+            |to, message| message.extend_from_slice(question(to)),
             |from, message| asked[from] = decode(message).collect(),
         );
         reader.prepare(&asked.concat());
 
         let mut outcome = Ok(());
-        let answer = |to: usize| {
-            let mut message = vec![0; total(&asked[to])];
+        let answer = |to: usize, message: &mut Vec<u8>| {
+            message.resize(total(&asked[to]), 0);
             pipeline.store.stats.exchanged.add(if to == node.number {
                 0
             } else {
                 message.len() as u64
             });
             if outcome.is_ok() {
-                outcome = reader.read(&packed(asked[to].iter().copied(), Span::new(&mut message)));
+                outcome = reader.read(&packed(asked[to].iter().copied(), Span::new(message)));
             }
-            message
         };
         let expected: Vec<u64> = parcels.iter().map(|parcel| parcel.bytes() as u64).collect();
-        Exchange::trade(leaders, &expected, answer, |from, mut message| {
+        self.trade(leaders, &expected, answer, |from, mut message| {
             for (place, bytes) in &parcels[from].places {
                 let part = message
                     .split_off_mut(..bytes.len())
@@ -251,11 +272,19 @@ impl Team {
     ) -> Result<()> {
         let exchange = self.exchange.as_ref().expect("the team spans nodes");
         // A rank's earlier writes must be where the other nodes will look.
-        let mut outcome = pipeline.order(Order::Settle);
+        let loose = pipeline.behind.loose.swap(false, Relaxed);
+        let mut outcome = if loose { pipeline.order(Order::Settle) } else { Ok(()) };
+        let mut batch = Vec::new();
         while let Some(offset) = self.lowest(walk.next_offset()) {
             let limit = offset - offset % exchange.domain
                 + exchange.domain * self.node.aggregators.len() as u64;
-            let pieces = exchange.pack(&self.node, &mut walk, limit, operation);
+            let pieces = exchange.pack(&self.node, &mut walk, limit, operation, |walk, end| {
+                while walk.refill(&mut batch, end, pipeline.budget.block) {
+                    if outcome.is_ok() {
+                        outcome = pipeline.write(&batch, true);
+                    }
+                }
+            });
             self.node_barrier();
             if let Some(leaders) = &exchange.leaders {
                 outcome = outcome.and(lead(exchange, &**leaders));
@@ -274,13 +303,17 @@ impl Team {
         outcome
     }
 
-    /// Collective. The bytes are in the home file on return, where every node can see them.
-    pub fn write_across_nodes(&self, pipeline: &Pipeline, walk: Walk<'_>) -> Result<()> {
+    /// Collective. `reach` covers all ranks' requests.
+    pub fn write_across_nodes(
+        &self,
+        pipeline: &Pipeline,
+        reach: Extent,
+        walk: Walk<'_>,
+    ) -> Result<()> {
         let lead = |exchange: &Exchange, leaders: &dyn Comm| {
             exchange.write_round(leaders, &self.node, pipeline)
         };
-        let outcome = self.exchange(pipeline, walk, Operation::Write, lead);
-        self.comm.agree(outcome.and_then(|()| pipeline.order(Order::Settle)))
+        self.write_behind(pipeline, reach, || self.exchange(pipeline, walk, Operation::Write, lead))
     }
 
     /// Collective.

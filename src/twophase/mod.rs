@@ -4,6 +4,7 @@
 //! shared blocks, and the [`Mover`] writes what has joined up while the ranks go on. A
 //! [`Team`] keeps the ranks of a collective call in step, and carries pieces between nodes.
 
+mod behind;
 mod exchange;
 mod mover;
 mod orders;

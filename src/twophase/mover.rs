@@ -249,7 +249,12 @@ impl Mover {
             Order::BeginWriting => self.begin_writing(),
             Order::Settle => self.settle(),
             Order::Sync => self.sync(),
+            Order::Vacate => self.move_all().map(|()| self.rest()),
         }
+    }
+
+    pub(super) fn rest(&mut self) {
+        self.tier.iter_mut().for_each(Tier::free_buffer);
     }
 
     /// Whether another open is waiting for synced data that only this one can send home.

@@ -14,10 +14,12 @@ pub enum Order {
     Settle,
     /// Make every write so far durable, and notice outside changes.
     Sync,
+    /// Move what is staged on, and free the work space: other files need the memory.
+    Vacate,
 }
 
 impl Order {
-    const ALL: [Order; 3] = [Order::BeginWriting, Order::Settle, Order::Sync];
+    const ALL: [Order; 4] = [Order::BeginWriting, Order::Settle, Order::Sync, Order::Vacate];
 }
 
 #[derive(Zeroable)]

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
+use super::behind::Behind;
 use super::orders::{Order, Orders};
 use super::stage::Stage;
 use crate::clock::Moment;
@@ -79,11 +80,12 @@ pub struct Pipeline {
     pub budget: Budget,
     pub(super) stage: Stage,
     pub(super) orders: Shared<Orders>,
+    pub(super) behind: Behind,
     /// Why the mover has stopped. What it could not store is still staged or on flash.
     pub(super) failure: Board<Error>,
     /// Whether sync and close may leave data on flash.
     pub(super) lazy: bool,
-    pub(super) ranks_on_node: usize,
+    pub ranks_on_node: usize,
     place: Rank,
 }
 
@@ -103,6 +105,7 @@ impl Pipeline {
             frames,
             budget,
             orders: arena.shared()?,
+            behind: Behind::default(),
             failure: Board::new(arena)?,
             lazy: settings.drain == Drain::Lazy,
             ranks_on_node: node.size,
@@ -160,6 +163,9 @@ impl Pipeline {
     /// Aggregated pieces count as the work of one writer.
     pub fn write(&self, mut pieces: &[Piece<'_>], aggregated: bool) -> Result<()> {
         self.before_writing()?;
+        if !aggregated {
+            self.behind.loose.store(true, Relaxed);
+        }
         let (orders, returned) = (&*self.orders, self.frames.returned());
         while !pieces.is_empty() {
             let ticket = returned.ticket();
@@ -200,7 +206,7 @@ impl Pipeline {
 
     /// The file's size, with what has not reached the home file yet.
     pub fn size(&self) -> Result<u64> {
-        let pending = self.stage.pending_end();
+        let pending = self.stage.pending_end().max(self.behind.pending_end());
         Ok(self.store.home.stamp()?.size.max(pending))
     }
 

@@ -1,7 +1,7 @@
 //! The thread that runs the mover, and decides what it does when.
 //!
-//! In order: the ranks' orders; long runs of full blocks; anything, once room is short; and, when
-//! the program has gone quiet, the rest of the stage and then the rebuilder.
+//! In order: the ranks' orders; long runs of full blocks; what other nodes may be waiting for;
+//! anything, once room is short; and, when the program has gone quiet, the rest of the stage and then the rebuilder.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -67,6 +67,11 @@ impl Schedule {
         } else if let Some(run) = self.long_run(completed, mover.position()) {
             self.pressed_since = None;
             Some(run)
+        } else if let Some(calls) = pipeline.behind.due() {
+            mover.settle()?;
+            self.full.clear();
+            pipeline.behind.settled(calls, &pipeline.store.home);
+            return Ok(Next::Now);
         } else if !self.is_pressed() {
             self.pressed_since = None;
             None
@@ -86,6 +91,9 @@ impl Schedule {
             self.rebuild = mover.rebuild(|| orders.activity.load(SeqCst) == activity)?;
         }
         let unfinished = stage.blocks() > 0 || self.rebuild || mover.is_awaited().is_some();
+        if !unfinished {
+            mover.rest();
+        }
         Ok(if unfinished { Next::After(POLL) } else { Next::WhenWoken })
     }
 
@@ -152,7 +160,7 @@ impl Shift {
             let mut mover = self.mover();
             orders.serve(|order| match mover.serve(order) {
                 // Only storing everything proves that an earlier failure is over.
-                Ok(()) if order == Order::BeginWriting => {}
+                Ok(()) if matches!(order, Order::BeginWriting | Order::Vacate) => {}
                 outcome => {
                     schedule.full.clear();
                     match outcome {
@@ -161,8 +169,12 @@ impl Shift {
                     }
                 }
             });
-            let next =
-                if failure.is_set() { Ok(Next::WhenWoken) } else { schedule.step(&mut mover) };
+            let next = if failure.is_set() {
+                pipeline.behind.failed(&pipeline.store.home);
+                Ok(Next::WhenWoken)
+            } else {
+                schedule.step(&mut mover)
+            };
             drop(mover);
             match next {
                 Ok(Next::Now) => {}

@@ -51,8 +51,9 @@ fn stream_lifts_heads_that_a_later_job_reads_from_flash() {
     };
     // Lifting is a helper's work, which a job may outrun.
     wait_until(|| {
- read(1);
- lifted(&site) == 8 * HEAD });
+        read(1);
+        lifted(&site) == 8 * HEAD
+    });
     let later = read(4);
     assert!(later.get("flash_read") >= 8 * HEAD);
     assert!(later.get("home_read") <= content.len() - 8 * HEAD);

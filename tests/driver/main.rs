@@ -3,7 +3,9 @@
 mod cache;
 mod collective;
 mod flash;
+mod household;
 mod lazy;
 mod lift;
+mod nodes;
 mod site;
 mod tool;

@@ -194,6 +194,10 @@ impl Rank {
 pub struct Stats(Value);
 
 impl Stats {
+    pub fn text(&self, name: &str) -> &str {
+        self.0[name].as_str().unwrap()
+    }
+
     pub fn get(&self, name: &str) -> usize {
         self.0[name].as_u64().unwrap() as usize
     }
@@ -220,30 +224,31 @@ impl Job {
         self.try_run(work).unwrap()
     }
 
+    pub fn open(&self, comm: &ThreadComm) -> Result<Rank> {
+        let (aggregators, automatic) = ((0..self.hosts).collect(), Aggregation::Automatic);
+        let options = Options {
+            path: self.path.clone(),
+            mode: self.mode,
+            sources: Sources { hints: self.hints.clone(), variables: Vec::new() },
+            hints: Hints {
+                collective_buffer: M as u64,
+                aggregators,
+                read: automatic,
+                write: automatic,
+                deferred_open: false,
+            },
+            host: Host((comm.rank() % self.hosts) as u64),
+        };
+        let file = File::open(Box::new(comm.clone()), options)?;
+        Ok(Rank { file, number: comm.rank(), comm: comm.clone() })
+    }
+
     /// Fails if the open or the close does.
     pub fn try_run(&self, work: impl Fn(&Rank) + Sync) -> Result<Stats> {
         let stats = tempfile::NamedTempFile::new().unwrap();
         let job = self.clone().set("stats", stats.path().to_str().unwrap());
         let rank = |comm: ThreadComm| {
-            let (aggregators, automatic) = ((0..self.hosts).collect(), Aggregation::Automatic);
-            let options = Options {
-                path: self.path.clone(),
-                mode: self.mode,
-                sources: Sources { hints: job.hints.clone(), variables: Vec::new() },
-                hints: Hints {
-                    collective_buffer: M as u64,
-                    aggregators,
-                    read: automatic,
-                    write: automatic,
-                    deferred_open: false,
-                },
-                host: Host((comm.rank() % self.hosts) as u64),
-            };
-            let rank = Rank {
-                file: File::open(Box::new(comm.clone()), options)?,
-                number: comm.rank(),
-                comm,
-            };
+            let rank = job.open(&comm)?;
             work(&rank);
             rank.barrier();
             rank.file.close()

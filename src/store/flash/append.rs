@@ -35,7 +35,10 @@ impl Tier {
         }
         queue.sort_by_key(|&(turn, ..)| turn);
         let mut rest: &[_] = &queue;
-        let mut buffer = std::mem::take(&mut self.buffer);
+        if queue.is_empty() {
+            return Vec::new();
+        }
+        let mut buffer = self.take_buffer();
         while !rest.is_empty() && self.flash().is_usable() {
             match self.append_some(rest, &mut buffer, undrained) {
                 Ok(0) => break,

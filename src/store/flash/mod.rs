@@ -17,6 +17,7 @@ mod pledge;
 mod pulse;
 mod rebuilder;
 pub mod recovery;
+mod seat;
 mod space;
 mod tables;
 mod tier;
@@ -26,6 +27,7 @@ pub use append::Batch;
 pub use claim::Claim;
 pub use heads::Heads;
 pub use log::Group;
+pub use seat::Probe;
 pub use tier::{Lease, Tier};
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};

@@ -109,7 +109,7 @@ impl Tier {
         if self.store.flash.undrained_bytes() == 0 {
             self.write_home(newer)?;
         } else {
-            let mut buffer = std::mem::take(&mut self.buffer);
+            let mut buffer = self.take_buffer();
             let outcome = self.sweep(Span::new(&mut buffer), newer, go_on);
             self.buffer = buffer;
             outcome?;

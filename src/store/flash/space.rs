@@ -108,7 +108,7 @@ impl Space {
             Some(capacity) => capacity,
             None => *self.capacity.insert(default_capacity(&self.entry.areas, held)?),
         };
-let for_logs = for_logs(capacity);
+        let for_logs = for_logs(capacity);
         // Space is evicted and shared a segment at a time.
         let wanted = wanted.min(for_logs / 8).max(RECORD);
         let mut passed_over = HashSet::new();

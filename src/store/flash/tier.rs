@@ -57,6 +57,7 @@ pub struct Tier {
     pub(super) most_entries: u64,
     /// Work space: records on their way in, or two windows on their way home.
     pub(super) buffer: Vec<u8>,
+    buffer_size: usize,
     // Dropped last: nobody else may enter before our files are closed.
     claim: Claim,
 }
@@ -124,7 +125,8 @@ impl Tier {
             has_files: entry.file(Manifest::SUFFIX).exists(),
             changed: false,
             most_entries: table_memory / ENTRY_COST,
-            buffer: vec![0; buffer.max(4 * RECORD) as usize],
+            buffer: Vec::new(),
+            buffer_size: buffer.max(4 * RECORD) as usize,
             claim,
             store: store.clone(),
         };
@@ -156,6 +158,17 @@ impl Tier {
 
     pub(super) fn flash(&self) -> &Flash {
         &self.store.flash
+    }
+
+    /// The caller puts it back.
+    pub(super) fn take_buffer(&mut self) -> Vec<u8> {
+        Some(std::mem::take(&mut self.buffer))
+            .filter(|buffer| !buffer.is_empty())
+            .unwrap_or_else(|| vec![0; self.buffer_size])
+    }
+
+    pub fn free_buffer(&mut self) {
+        self.buffer = Vec::new();
     }
 
     pub fn servers(&self) -> u64 {

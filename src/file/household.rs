@@ -1,0 +1,93 @@
+//! One `memory` budget for all the files that a process has open.
+//!
+//! Each file has its own pool of frames, and pages cost nothing until they are used. Before a
+//! request makes its file's pool grow, the files that were used longest ago give pages up.
+
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use super::File;
+use crate::cache::Cache;
+
+/// A file is checked again once it has grown by this much, and room is made this much at a time.
+const STEP: u64 = 1 << 20;
+
+/// The open files of one process.
+#[derive(Default)]
+pub struct Household {
+    /// Least recently used first.
+    members: Mutex<Vec<Arc<Cache>>>,
+    count: AtomicUsize,
+    /// The address of the last member's cache, and the share that room has been made for.
+    latest: AtomicUsize,
+    allowed: AtomicU64,
+}
+
+impl Household {
+    /// This rank's share of the pages that its files' pools have.
+    pub fn resident_bytes(&self) -> u64 {
+        self.members().iter().map(|member| member.share_of_memory().0).sum()
+    }
+
+    fn members(&self) -> MutexGuard<'_, Vec<Arc<Cache>>> {
+        self.members.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn change(&self, change: impl FnOnce(&mut Vec<Arc<Cache>>)) {
+        let mut members = self.members();
+        change(&mut members);
+        self.count.store(members.len(), Relaxed);
+        self.latest.store(0, Relaxed);
+    }
+}
+
+/// A file's place in a household, until it is dropped.
+pub struct Membership {
+    household: Arc<Household>,
+    cache: Arc<Cache>,
+}
+
+impl File {
+    pub fn join(&mut self, household: &Arc<Household>) {
+        household.change(|members| members.push(self.cache.clone()));
+        self.membership =
+            Some(Membership { household: household.clone(), cache: self.cache.clone() });
+    }
+}
+
+impl Membership {
+    /// Makes room for a request of `bytes`.
+    pub fn make_room(&self, bytes: u64) {
+        let Membership { household, cache } = self;
+        if household.count.load(Relaxed) < 2 {
+            return;
+        }
+        let (share, most) = cache.share_of_memory();
+        let (needed, address) = (share.saturating_add(bytes).min(most), Arc::as_ptr(cache).addr());
+        if household.latest.load(Relaxed) == address && needed <= household.allowed.load(Relaxed) {
+            return;
+        }
+        let mut members = household.members();
+        members.retain(|member| !Arc::ptr_eq(member, cache));
+        let allowed = (needed + STEP).min(most);
+        let others: u64 = members.iter().map(|member| member.share_of_memory().0).sum();
+        if others + allowed > most {
+            let mut excess = others + allowed - most + STEP;
+            for member in members.iter() {
+                excess = excess.saturating_sub(member.give_up(excess));
+                if excess == 0 {
+                    break;
+                }
+            }
+        }
+        members.push(cache.clone());
+        household.latest.store(address, Relaxed);
+        household.allowed.store(allowed, Relaxed);
+    }
+}
+
+impl Drop for Membership {
+    fn drop(&mut self) {
+        self.household.change(|members| members.retain(|member| !Arc::ptr_eq(member, &self.cache)));
+    }
+}
