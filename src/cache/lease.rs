@@ -51,17 +51,17 @@ impl Cache {
         let begun = self.pipeline.begin_read();
         let loaded = self.pipeline.read(&claimed.iter().map(piece).collect::<Vec<_>>(), readers);
         // Asked under the lock, so that a lift either sees these blocks or is seen here.
-        let heads: Vec<_> = self.change(|state| {
+        let kept: Vec<_> = self.change(|state| {
             state.finish(claimed, loaded.is_ok().then_some(begun));
-            let (heads, others): (Vec<_>, Vec<_>) =
-                claimed.iter().partition(|(block, _)| loaded.is_ok() && self.is_lifting(*block));
+            let (kept, others): (Vec<_>, Vec<_>) =
+                claimed.iter().partition(|(block, _)| loaded.is_ok() && self.is_kept(*block));
             state.unpin(others.iter().map(|&(_, frame)| frame));
-            heads
+            kept
         });
         self.signals.loaded.notify();
-        if !heads.is_empty() {
-            self.copy_heads(&heads);
-            self.change(|state| state.unpin(heads.iter().map(|&(_, frame)| frame)));
+        if !kept.is_empty() {
+            self.copy_kept(&kept);
+            self.change(|state| state.unpin(kept.iter().map(|&(_, frame)| frame)));
         }
     }
 

@@ -10,13 +10,12 @@ use bytemuck::Zeroable;
 
 use super::stays::{Mark, Stay, Stays};
 use super::{Cache, Fetchers, Use};
-use crate::comm::{Arena, FrameId, Locked, Shared};
+use crate::comm::{Arena, Locked, Shared};
 use crate::error::Result;
-use crate::extent::{BlockId, Extent};
+use crate::extent::Extent;
 use crate::request::Strided;
 use crate::route::{LARGEST_GUESS, SegmentModel, Servers};
 use crate::settings::{Lift, Settings};
-use crate::span::Piece;
 use crate::stats::Step;
 use crate::store::flash::Heads;
 use crate::twophase::Pipeline;
@@ -31,12 +30,6 @@ struct Notes {
     size: AtomicU64,
     /// Earned by a strong stay, and spent on loading a lifted segment unasked.
     credit: AtomicU64,
-    /// The bytes that further heads may take, plus one; zero until the first lift. Heads never
-    /// evict this file's own data, which is of at least as much use.
-    room: AtomicU64,
-    /// Segments whose heads go to flash as they are loaded: each number plus one, at that number
-    /// modulo the length.
-    lifting: [AtomicU64; 256],
 }
 
 pub struct Lifter {
@@ -44,7 +37,6 @@ pub struct Lifter {
     head: Option<u64>,
     body: Option<u64>,
     latency: Option<f64>,
-    capacity: Option<u64>,
     stays: Locked<Stays>,
     notes: Shared<Notes>,
     /// This process's copy of the size.
@@ -61,15 +53,15 @@ impl Lifter {
             head: settings.segment_head.map(whole_blocks),
             body: settings.segment_body.map(whole_blocks),
             latency: settings.hdd_latency.map(|latency| latency.as_secs_f64()),
-            capacity: settings.ssd_capacity.map(|size| size.0),
             stays: Locked::new(Stays::new(arena)?, arena)?,
             notes: arena.shared()?,
             size: OnceLock::new(),
         })
     }
 
-    fn lifting(&self, segment: u64) -> &AtomicU64 {
-        &self.notes.lifting[segment as usize % self.notes.lifting.len()]
+    /// The segment that holds `offset`, once their size is settled.
+    pub(super) fn segment_at(&self, offset: u64) -> Option<u64> {
+        offset.checked_div(self.notes.size.load(SeqCst))
     }
 }
 
@@ -78,6 +70,8 @@ impl Lifter {
 struct Earned {
     load: Option<Use>,
     lift: bool,
+    /// The load goes to flash whole, in place of the critical requests that it will answer.
+    keep: bool,
 }
 
 impl Cache {
@@ -126,12 +120,9 @@ impl Cache {
     /// The length of a head. The first lift settles it.
     fn head(&self, model: &SegmentModel) -> u64 {
         self.present_head(model.size).unwrap_or_else(|| {
-            let (Lifter { head, latency, capacity, .. }, pipeline) = (&self.lifter, &self.pipeline);
-            let head = head.unwrap_or_else(|| {
-                let file = pipeline.size().unwrap_or(u64::MAX).max(1);
-                let spare = pipeline.store.flash.room(*capacity).spare as f64 / file as f64;
-                model.head(*latency, spare, pipeline.budget.block)
-            });
+            let (Lifter { head, latency, .. }, pipeline) = (&self.lifter, &self.pipeline);
+            let derived = || model.head(*latency, self.spare_share(), pipeline.budget.block);
+            let head = head.unwrap_or_else(derived);
             pipeline.store.flash.set_heads(Heads { segment: model.size, head });
             head
         })
@@ -165,7 +156,9 @@ impl Cache {
             if let Some((segment, stay)) = ended {
                 self.end_stay(segment, &stay, size);
             }
-            if earned.lift {
+            if earned.keep {
+                self.keep(segment, whole);
+            } else if earned.lift {
                 self.lift(segment, &model);
             }
             if let Some(expected) = earned.load {
@@ -204,13 +197,16 @@ impl Cache {
             let earned = || model.is_worth_loading(seen, lifted) || lifted && begins && spend();
             (always || alone && earned()).then_some(Use::AtRandom)
         };
-        let earns_head =
-            || alone && stay.is(Mark::Strong) && model.prefers_head(seen, self.head(model));
-        let lift = !lifted && self.pipeline.takes_heads() && (always || earns_head());
-        Earned {
-            load: load.filter(|_| stay.mark_if(Mark::Loaded, true)),
-            lift: stay.mark_if(Mark::Lifted, lift),
-        }
+        let load = load.filter(|_| stay.mark_if(Mark::Loaded, true));
+        let fits_whole = || !always && model.are_critical(seen) && self.spare_share() >= 1.0;
+        let earns_head = || {
+            let strong = alone && stay.is(Mark::Strong);
+            strong && !fits_whole() && model.prefers_head(seen, self.head(model))
+        };
+        let takes = self.pipeline.takes_heads();
+        let lift = !lifted && takes && (always || earns_head());
+        let keep = load == Some(Use::AtRandom) && takes && fits_whole();
+        Earned { load, lift: stay.mark_if(Mark::Lifted, lift), keep }
     }
 
     /// Frees what was loaded in vain, and drops a head that did not help.
@@ -229,7 +225,7 @@ impl Cache {
             && !self.is_on_flash(Extent::new(segment * size, size))
         {
             let (head, store) = (Extent::new(segment * size, head), &self.pipeline.store);
-            self.lifter.lifting(segment).store(0, SeqCst);
+            self.keeper.forget(segment);
             store.flash.forget_clean(head);
             store.stats.segment(Step::Drop, head);
         }
@@ -264,62 +260,10 @@ impl Cache {
         }
     }
 
-    /// A head goes to flash from memory: what is cached now, and the rest when it is loaded.
     fn lift(&self, segment: u64, model: &SegmentModel) {
         let head = Extent::new(segment * model.size, self.head(model));
-        let lifting = self.lifter.lifting(segment);
-        if lifting.load(SeqCst) == segment + 1 || !self.take_room(head) {
-            return;
-        }
-        lifting.store(segment + 1, SeqCst);
-        self.pipeline.store.stats.segment(Step::Lift, head);
-        let cached = self.state.lock().pin_ready(head);
-        self.copy_heads(&cached);
-        self.change(|state| state.unpin(cached.iter().map(|&(_, frame)| frame)));
-    }
-
-    fn take_room(&self, head: Extent) -> bool {
-        let (room, flash) = (&self.lifter.notes.room, &self.pipeline.store.flash);
-        if room.load(SeqCst) == 0 {
-            _ = room.compare_exchange(
-                0,
-                flash.room(self.lifter.capacity).unused + 1,
-                SeqCst,
-                SeqCst,
-            );
-        }
-        let lacking = head.len - flash.held_in(head).iter().map(|held| held.len).sum::<u64>();
-        room.fetch_update(SeqCst, SeqCst, |left| (left > lacking).then(|| left - lacking)).is_ok()
-    }
-
-    /// Whether `block` is part of a head that is being lifted.
-    pub(super) fn is_lifting(&self, block: BlockId) -> bool {
-        let offset = self.pipeline.budget.block.extent(block).offset;
-        self.pipeline.store.flash.heads().is_some_and(|Heads { segment: size, head }| {
-            offset % size < head
-                && self.lifter.lifting(offset / size).load(SeqCst) == offset / size + 1
-        })
-    }
-
-    /// Sends what flash lacks of the sorted `blocks` there. They are loaded and pinned.
-    pub(super) fn copy_heads(&self, blocks: &[(BlockId, FrameId)]) {
-        if blocks.is_empty() || !self.pipeline.takes_heads() {
-            return;
-        }
-        let (frames, file) = (&self.pipeline.frames, self.pipeline.size().unwrap_or(0));
-        let state = self.state.lock();
-        let read_at: Vec<_> = blocks.iter().map(|&(_, frame)| state.read_at(frame)).collect();
-        drop(state);
-        let mut blocks = blocks.iter();
-        for alike in read_at.chunk_by(|a, b| a == b) {
-            let piece = |&(block, frame): &(BlockId, FrameId)| {
-                let whole =
-                    Piece { offset: frames.block().extent(block).offset, span: frames.span(frame) };
-                let present = whole.extent().intersect(Extent::new(0, file));
-                (!present.is_empty()).then(|| whole.part(present))
-            };
-            let pieces: Vec<_> = blocks.by_ref().take(alike.len()).filter_map(piece).collect();
-            self.pipeline.copy_head(&pieces, alike[0]);
+        if self.keep(segment, head) {
+            self.pipeline.store.stats.segment(Step::Lift, head);
         }
     }
 }

@@ -5,6 +5,7 @@
 //! loaded, in long runs. Writes invalidate.
 
 mod ahead;
+mod keep;
 mod lease;
 mod lift;
 pub mod policy;
@@ -44,6 +45,7 @@ pub struct Cache {
     /// Locked before `state`, where both are.
     ahead: Locked<ahead::Lanes>,
     lifter: lift::Lifter,
+    keeper: keep::Keeper,
     /// Held while a section is prepared. It says when the next may be issued.
     turn: Locked<Table<Moment>>,
     signals: Shared<Signals>,
@@ -58,6 +60,7 @@ impl Cache {
             pipeline,
             ahead,
             lifter: lift::Lifter::new(arena, settings)?,
+            keeper: keep::Keeper::new(arena, settings)?,
             turn: Locked::new(arena.table(1)?, arena)?,
             state: Locked::new(state, arena)?,
             signals: arena.shared()?,

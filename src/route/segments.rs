@@ -104,6 +104,13 @@ impl SegmentModel {
         by_head > (at_home - on_flash).max(0.0) / seen.bytes as f64
     }
 
+    /// Whether requests like those seen would cost less on flash.
+    pub fn are_critical(&self, seen: Locality) -> bool {
+        let [at_home, on_flash] =
+            [self.home, self.flash].map(|tier| Self::requests_cost(tier, seen, seen.bytes));
+        on_flash < at_home
+    }
+
     /// Whether a stream gains from a `head`: skipping it costs the disks a start-up.
     pub fn helps_a_stream(&self, head: u64) -> bool {
         head as f64 >= self.home.figures.startup * self.home.bandwidth()

@@ -63,8 +63,8 @@ fn stream_lifts_heads_that_a_later_job_reads_from_flash() {
 #[test]
 fn ghost_with_strong_locality_earns_a_load_and_a_lift() {
     let site = Site::new(2);
-    let content = site.create("f", 1, 2 * SEGMENT);
-    let stats = job(&site, 1).read_only().run(|rank| {
+    let content = site.create("f", 1, 4 * SEGMENT);
+    let stats = job(&site, 1).read_only().set("ssd_capacity", "6M").run(|rank| {
         for (count, place) in rank.scattered(SEGMENT).into_iter().enumerate() {
             rank.check(place, &content);
             // Lets the helper look.
