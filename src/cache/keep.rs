@@ -19,6 +19,8 @@ struct Notes {
     room: AtomicU64,
     /// The bytes of flash that no other file used when first asked, plus one.
     spare: AtomicU64,
+    /// Likewise, all that one file could use.
+    total: AtomicU64,
     /// The start and end of what is kept of a segment, at its number modulo the length. A torn
     /// pair only copies too much or too little.
     kept: [[AtomicU64; 2]; 256],
@@ -64,6 +66,13 @@ impl Cache {
         spare as f64 / pipeline.size().unwrap_or(u64::MAX).max(1) as f64
     }
 
+    /// Whether flash could hold the whole file.
+    pub(super) fn fits_on_flash(&self) -> bool {
+        let (Keeper { capacity, notes }, pipeline) = (&self.keeper, &self.pipeline);
+        let total = once(&notes.total, || pipeline.store.flash.room(*capacity).total);
+        pipeline.size().is_ok_and(|size| size <= total)
+    }
+
     /// Keeps `start`, the start of `segment`. False if it is kept already, or there is no room.
     pub(super) fn keep(&self, segment: u64, start: Extent) -> bool {
         if self.keeper.covers(segment, start) || !self.take_room(start) {
@@ -81,6 +90,7 @@ impl Cache {
     fn take_room(&self, extent: Extent) -> bool {
         let (Keeper { capacity, notes }, flash) = (&self.keeper, &self.pipeline.store.flash);
         once(&notes.room, || flash.room(*capacity).unused);
+        let extent = extent.intersect(Extent::new(0, self.pipeline.size().unwrap_or(0)));
         let lacking = extent.len - flash.held_in(extent).iter().map(|held| held.len).sum::<u64>();
         let take = |left: u64| (left > lacking).then(|| left - lacking);
         notes.room.fetch_update(SeqCst, SeqCst, take).is_ok()

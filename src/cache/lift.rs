@@ -198,7 +198,7 @@ impl Cache {
             (always || alone && earned()).then_some(Use::AtRandom)
         };
         let load = load.filter(|_| stay.mark_if(Mark::Loaded, true));
-        let fits_whole = || !always && model.are_critical(seen) && self.spare_share() >= 1.0;
+        let fits_whole = || !always && model.are_critical(seen) && self.fits_on_flash();
         let earns_head = || {
             let strong = alone && stay.is(Mark::Strong);
             strong && !fits_whole() && model.prefers_head(seen, self.head(model))

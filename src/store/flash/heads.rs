@@ -29,6 +29,8 @@ pub struct Lifted {
 /// Bytes of the SSD tier, as one file sees them.
 #[derive(Clone, Copy, Default)]
 pub struct Room {
+    /// What one file could hold, by evicting all others.
+    pub total: u64,
     /// What no other file is using.
     pub spare: u64,
     /// What this one is not using.
@@ -73,8 +75,9 @@ impl Flash {
             let held = others.map(|holding| holding.bytes).sum();
             let capacity =
                 capacity.map_or_else(|| space::default_capacity(&entry.areas, held), Ok)?;
-            let unused = space::for_logs(capacity).saturating_sub(self.state.mapped.load(SeqCst));
-            Ok(Room { spare: capacity.saturating_sub(held), unused })
+            let total = space::for_logs(capacity);
+            let unused = total.saturating_sub(self.state.mapped.load(SeqCst));
+            Ok(Room { total, spare: capacity.saturating_sub(held), unused })
         };
         self.link.get().and_then(|link| room(link.entry).ok()).unwrap_or_default()
     }
