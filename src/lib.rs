@@ -15,6 +15,7 @@ pub mod cache;
 pub mod comm;
 pub mod file;
 pub mod pattern;
+pub mod plan;
 pub mod route;
 pub mod store;
 pub mod twophase;

@@ -10,6 +10,7 @@ use crate::error::{Context, Result};
 use crate::settings::Sources;
 use crate::stats::Summary;
 use crate::store::flash::recovery;
+use crate::store::placed;
 
 impl File {
     /// Collective, and the caller has made sure that no rank is still reading or writing.
@@ -74,14 +75,14 @@ fn report(summary: &Summary, destination: &Path) -> Result<()> {
         .context("append statistics to", destination)
 }
 
-/// Deletes a file, and whatever the SSD tier holds of it.
+/// Deletes a file, its parts if it is placed, and whatever the SSD tier holds of it.
 pub fn delete(path: &Path, sources: &Sources) -> Result<()> {
     let settings = sources.resolve().map(|(settings, _)| settings).unwrap_or_default();
     crate::logging::apply(&settings.log);
-    let doomed = recovery::Doomed::note(path);
+    let (doomed, parts) = (recovery::Doomed::note(path), placed::Doomed::note(path));
     let outcome = std::fs::remove_file(path).context("delete", path);
     if crate::error::optional(outcome.clone()).is_ok()
-        && let Err(error) = doomed.forget(&settings)
+        && let Err(error) = parts.remove_parts().and(doomed.forget(&settings))
     {
         tracing::warn!("{error}");
     }

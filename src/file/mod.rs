@@ -4,6 +4,7 @@ mod at_exit;
 mod close;
 mod household;
 mod open;
+mod place;
 mod read;
 mod seats;
 mod write;

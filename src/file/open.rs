@@ -8,7 +8,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use rustix::fs::OFlags;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{File, at_exit, seats};
+use super::{File, at_exit, place, seats};
 use crate::cache::Cache;
 use crate::comm::{Arena, Comm, Host, Node, Reduction, Shared};
 use crate::error::{Error, Kind, Result};
@@ -197,13 +197,10 @@ impl File {
         let Options { path, mode, sources, hints, host } = options;
         let mut settings = agree_on_settings(&*comm, &sources)?;
 
-        let access = Access::new(&path, mode.read, mode.write);
-        if mode.create {
-            let flags = if mode.exclusive { OFlags::CREATE | OFlags::EXCL } else { OFlags::CREATE };
-            // The descriptor that creates the file is closed again, as with `ufs:`. While it is
-            // open, GlusterFS caches that host's other opens even on a mount that forbids it.
-            let create = || Access::new(&path, mode.read, mode.write).open(flags).map(drop);
-            comm.agree(if comm.rank() == 0 { create() } else { Ok(()) })?;
+        let access = place::reach(&*comm, &path, mode, &settings)?;
+        if access.placed().is_some() {
+            // Flash is part of such a file, and no cache in front of it.
+            (settings.ssd_dirs, settings.drain) = (None, Drain::Sync);
         }
         let (node, mut arena) = Node::discover(&*comm, host, &hints.aggregators)?;
         let spans_nodes = node.count > 1;
@@ -216,7 +213,7 @@ impl File {
             }
         }
         let budget = Budget::new(&settings, node.size, hints.collective_buffer);
-        let team = Team::new(&mut arena, comm, node, budget, settings.home_striping().stripe)?;
+        let team = Team::new(&mut arena, comm, node, budget, access.grains(&settings))?;
 
         let uses_flash = settings.ssd_dirs.is_some() && !must_be_seen(&settings, mode.write);
         let seating = (spans_nodes && uses_flash).then(|| seats::find(&team, &settings));
@@ -225,7 +222,7 @@ impl File {
         let prepare = || {
             let absolute = std::path::absolute(&path).unwrap_or_else(|_| path.clone());
             let access = if hints.deferred_open && !team.node.is_leader() {
-                Access::new(&absolute, mode.read, mode.write)
+                access.deferred(&absolute)
             } else {
                 access.open(OFlags::empty())?;
                 access

@@ -76,6 +76,10 @@ settings! {
     ssd_bandwidth: Option<Bandwidth> = None,
     /// The 80th percentile of a small read's time at home. Unset: it follows from the start-up.
     hdd_latency: Option<Duration> = None,
+    /// A plan, by which new files are placed.
+    layout: Option<PathBuf> = None,
+    /// Unset: a placed file's share for the disks lies beside it.
+    hdd_dirs: Option<Directories> = None,
     /// A directory.
     trace: Option<PathBuf> = None,
     /// The word `stderr`, or a file.

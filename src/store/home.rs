@@ -1,18 +1,17 @@
-//! The home file: an ordinary file, read and written in as few and as orderly calls as possible.
+//! The home file, ordinary or placed, read and written in as few and as orderly calls as possible.
 
 use std::fs::File;
-use std::os::fd::{AsRawFd, IntoRawFd};
-use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::os::fd::AsRawFd;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
-use rustix::fs::{FallocateFlags, Mode, OFlags};
-use rustix::io::{Errno, retry_on_intr};
+use rustix::fs::OFlags;
 
 use super::figures::{Distance, Figures};
-use super::meter::{Given, Meters, Pace};
-use super::{Stamp, lock, vectored};
+use super::meter::{Given, Meters};
+use super::placed::{Moved, Placed};
+use super::{Access, Stamp, descriptor, lock, vectored};
 use crate::comm::Arena;
 use crate::error::{Context, Error, Result};
 use crate::extent::{Extent, Operation, Striping};
@@ -24,55 +23,8 @@ use crate::stats::{Stats, Tier};
 /// The most that is read at once for the sake of pieces with gaps between them.
 const SIEVE: u64 = 2 << 20;
 const MOST_LANES: u64 = 16;
-
-/// A home file's name and how it is, or will be, opened.
-pub struct Access {
-    path: PathBuf,
-    flags: OFlags,
-    file: OnceLock<File>,
-}
-
-impl Access {
-    /// Opens nothing yet.
-    pub fn new(path: &Path, read: bool, write: bool) -> Access {
-        let flags = match (read, write) {
-            (true, true) => OFlags::RDWR,
-            (false, true) => OFlags::WRONLY,
-            (_, false) => OFlags::RDONLY,
-        };
-        Access { path: path.into(), flags, file: OnceLock::new() }
-    }
-
-    /// Opens the file now, adding `creation` to its flags.
-    pub fn open(&self, creation: OFlags) -> Result<&File> {
-        if let Some(file) = self.file.get() {
-            return Ok(file);
-        }
-        let flags = self.flags | creation | OFlags::CLOEXEC;
-        let descriptor = retry_on_intr(|| rustix::fs::open(&self.path, flags, Mode::from(0o666)))
-            .context("open", &self.path)?;
-        Ok(self.file.get_or_init(|| descriptor.into()))
-    }
-
-    /// A first guess at the file's pace, from the kind of its file system.
-    fn pace(&self) -> Pace {
-        const RAMFS_MAGIC: i64 = 0x8584_58f6;
-        let statistics = match self.file.get() {
-            Some(file) => rustix::fs::fstatfs(file),
-            None => rustix::fs::statfs(&self.path),
-        };
-        match statistics.map(|statistics| statistics.f_type) {
-            Ok(libc::TMPFS_MAGIC | RAMFS_MAGIC) => Pace::AlwaysFast,
-            Ok(
-                libc::EXT4_SUPER_MAGIC
-                | libc::XFS_SUPER_MAGIC
-                | libc::BTRFS_SUPER_MAGIC
-                | libc::OVERLAYFS_SUPER_MAGIC,
-            ) => Pace::LikelyFast,
-            _ => Pace::LikelySlow,
-        }
-    }
-}
+/// A fast placed file moves this much in less time than it takes to wake a thread for each part.
+const WORTH_THREADS: u64 = 1 << 20;
 
 /// One read of the home file.
 pub struct Fetched<'p, 'a> {
@@ -112,7 +64,7 @@ impl Home {
         settings: &Settings,
         stats: Arc<Stats>,
     ) -> Result<Home> {
-        let striping = settings.home_striping();
+        let striping = access.placed().map_or(settings.home_striping(), Placed::striping);
         let given = Given { startup: settings.hdd_startup, bandwidth: settings.hdd_bandwidth };
         let pace = given.pace(striping.servers).unwrap_or_else(|| access.pace());
         let meters = Meters::new(arena, striping, Figures::DISK, given, pace)?;
@@ -128,15 +80,15 @@ impl Home {
     }
 
     pub fn path(&self) -> &Path {
-        &self.access.path
+        self.access.path()
     }
 
     pub fn is_readable(&self) -> bool {
-        self.access.flags != OFlags::WRONLY
+        self.access.is_readable()
     }
 
     pub fn is_writable(&self) -> bool {
-        self.access.flags != OFlags::RDONLY
+        self.access.is_writable()
     }
 
     fn file(&self) -> Result<&File> {
@@ -157,7 +109,8 @@ impl Home {
     }
 
     pub fn stamp(&self) -> Result<Stamp> {
-        Ok(Stamp::of(&self.file()?.metadata().context("examine", self.path())?))
+        let stamp = Stamp::of(&self.file()?.metadata().context("examine", self.path())?);
+        Ok(Stamp { size: self.access.placed().map_or(Ok(stamp.size), Placed::size)?, ..stamp })
     }
 
     /// The widest gap that is cheaper to read through than to skip.
@@ -194,14 +147,31 @@ impl Home {
     }
 
     fn read_run(&self, run: &[Piece<'_>]) -> Result<(Extent, Distance)> {
-        let (file, wanted) = (self.file()?, reach(run));
-        let (len, distance) = self.meters.read.time(wanted, None, || vectored::read(file, run));
-        let present = Extent::new(wanted.offset, len.context("read", self.path())?);
-        self.stats.moved(Operation::Read, Tier::Home, present.len, [present]);
-        for piece in run.iter().rev().take_while(|piece| piece.end() > present.end()) {
-            piece.part(Extent::between(piece.offset.max(present.end()), piece.end())).span.zero();
-        }
+        let (meter, wanted) = (&self.meters.read, reach(run));
+        let (moved, distance) = meter.time(wanted, None, || match self.access.placed() {
+            Some(placed) => placed.read(run, meter.is_fast() && wanted.len < WORTH_THREADS),
+            None => {
+                let len = vectored::read_or_zero(self.file()?, run).context("read", self.path())?;
+                Ok(Moved { end: wanted.offset + len, on_flash: 0 })
+            }
+        });
+        let Moved { end, on_flash } = moved?;
+        let present = Extent::between(wanted.offset, end.min(wanted.end()));
+        self.count(Operation::Read, present.len, on_flash.min(present.len), [present]);
         Ok((present, distance))
+    }
+
+    fn count(
+        &self,
+        operation: Operation,
+        bytes: u64,
+        on_flash: u64,
+        extents: impl IntoIterator<Item = Extent>,
+    ) {
+        self.stats.moved(operation, Tier::Home, bytes - on_flash, extents);
+        if on_flash > 0 {
+            self.stats.moved(operation, Tier::Flash, on_flash, []);
+        }
     }
 
     fn sieve(&self, group: &[Piece<'_>]) -> Result<(Extent, Distance)> {
@@ -223,9 +193,23 @@ impl Home {
         Ok(())
     }
 
+    fn write_placed(&self, placed: &Placed, pieces: &[Piece<'_>]) -> Result<()> {
+        let Some(first) = pieces.first() else { return Ok(()) };
+        let (meter, bytes) = (&self.meters.write, total_bytes(pieces));
+        let in_turn = meter.is_fast() && bytes < WORTH_THREADS;
+        let extent = Extent::new(first.offset, bytes);
+        let (on_flash, _) = meter.time(extent, None, || placed.write(pieces, in_turn));
+        self.unsynced.store(true, SeqCst);
+        self.count(Operation::Write, bytes, on_flash?, runs(pieces).map(reach));
+        Ok(())
+    }
+
     /// Writes `pieces` in the order given. Holes are skipped, never read and rewritten.
     pub fn write(&self, pieces: &[Piece<'_>]) -> Result<()> {
-        runs(pieces).try_for_each(|run| self.write_run(run, None))
+        match self.access.placed() {
+            Some(placed) => self.write_placed(placed, pieces),
+            None => runs(pieces).try_for_each(|run| self.write_run(run, None)),
+        }
     }
 
     /// Writes sorted, disjoint `pieces` so that every server is busy and sees its own in order.
@@ -233,6 +217,8 @@ impl Home {
         let Striping { servers, stripe } = self.striping;
         let (bytes, count) = (total_bytes(pieces), runs(pieces).count() as u64);
         let lanes = match servers {
+            // Each part is a lane already.
+            _ if self.access.placed().is_some() => 1,
             // A long run reaches every server by itself, and a second one would only disturb it.
             _ if count < 2 || bytes / count >= servers * stripe / 2 => 1,
             _ if self.meters.write.is_fast() => 1,
@@ -266,8 +252,12 @@ impl Home {
 
     /// Makes this process's changes durable.
     pub fn sync(&self) -> Result<()> {
+        let sync = || match self.access.placed() {
+            Some(placed) => placed.sync(),
+            None => self.file_to_write()?.sync_all().context("sync", self.path()),
+        };
         if self.unsynced.swap(false, SeqCst)
-            && let Err(error) = self.file_to_write()?.sync_all().context("sync", self.path())
+            && let Err(error) = sync()
         {
             self.failed_sync.get_or_init(|| error);
         }
@@ -279,29 +269,29 @@ impl Home {
         if !self.unsynced.load(SeqCst) {
             return Ok(());
         }
-        let copy = self.file_to_write()?.try_clone().context("close", self.path())?.into_raw_fd();
-        // SAFETY: the descriptor was duplicated just now, and nothing else holds it.
-        unsafe { rustix::io::try_close(copy) }.context("close", self.path())
+        let file = self.file_to_write()?;
+        let Some(placed) = self.access.placed() else {
+            return descriptor::flush(file).context("close", self.path());
+        };
+        // The description's time is the only one that `make` or a backup sees.
+        let _ = file.set_modified(std::time::SystemTime::now());
+        placed.flush()
     }
 
     pub fn resize(&self, size: u64) -> Result<()> {
         self.unsynced.store(true, SeqCst);
-        self.file()?.set_len(size).context("resize", self.path())
+        match self.access.placed() {
+            Some(placed) => placed.resize(size),
+            None => self.file()?.set_len(size).context("resize", self.path()),
+        }
     }
 
     /// Allocates the first `size` bytes. Nothing else may be writing the file.
     pub fn preallocate(&self, size: u64) -> Result<()> {
-        let file = self.file()?;
         self.unsynced.store(true, SeqCst);
-        match retry_on_intr(|| rustix::fs::fallocate(file, FallocateFlags::empty(), 0, size)) {
-            Err(Errno::OPNOTSUPP | Errno::NOSYS | Errno::INVAL) => {
-                let zeros = vec![0; SIEVE as usize];
-                (self.stamp()?.size..size).step_by(zeros.len()).try_for_each(|offset| {
-                    let zeros = &zeros[..SIEVE.min(size - offset) as usize];
-                    file.write_all_at(zeros, offset).context("preallocate", self.path())
-                })
-            }
-            outcome => outcome.context("preallocate", self.path()),
+        match self.access.placed() {
+            Some(placed) => placed.preallocate(size),
+            None => descriptor::allocate(self.file()?, size).context("preallocate", self.path()),
         }
     }
 

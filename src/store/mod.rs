@@ -1,15 +1,19 @@
 //! Where bytes rest: the home file, and the SSD tier in front of it.
 
+mod access;
+mod descriptor;
 pub mod figures;
 pub mod flash;
 mod home;
 mod lock;
 mod marks;
 mod meter;
+pub mod placed;
 mod stamp;
 mod vectored;
 
-pub use home::{Access, Fetched, Home};
+pub use access::{Access, Grain};
+pub use home::{Fetched, Home};
 pub use marks::Marks;
 pub use meter::{Meter, Meters};
 pub use stamp::Stamp;

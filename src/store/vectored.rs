@@ -4,7 +4,8 @@ use std::fs::File;
 use std::io::{Error, ErrorKind, Result};
 use std::os::fd::AsRawFd;
 
-use crate::span::Piece;
+use crate::extent::Extent;
+use crate::span::{Piece, reach};
 
 /// Linux's limit on the buffers of one call.
 const MOST_BUFFERS: usize = 1024;
@@ -70,8 +71,18 @@ pub fn read(file: &File, run: &[Piece<'_>]) -> Result<u64> {
     transfer(Call::Read, file, run)
 }
 
+/// As `read`, with zeros past the end of the file.
+pub fn read_or_zero(file: &File, run: &[Piece<'_>]) -> Result<u64> {
+    let len = read(file, run)?;
+    let end = reach(run).offset + len;
+    for piece in run.iter().rev().take_while(|piece| piece.end() > end) {
+        piece.part(Extent::between(piece.offset.max(end), piece.end())).span.zero();
+    }
+    Ok(len)
+}
+
 /// Writes all of `run`, which is unbroken in the file.
 pub fn write(file: &File, run: &[Piece<'_>]) -> Result<()> {
     let written = transfer(Call::Write, file, run)?;
-    if written < crate::span::reach(run).len { Err(ErrorKind::WriteZero.into()) } else { Ok(()) }
+    if written < reach(run).len { Err(ErrorKind::WriteZero.into()) } else { Ok(()) }
 }

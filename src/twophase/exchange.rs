@@ -9,6 +9,7 @@ use std::ops::Range;
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::domains::Domains;
 use super::orders::Order;
 use super::pipeline::{Budget, Pipeline};
 use super::team::Team;
@@ -17,6 +18,7 @@ use crate::error::Result;
 use crate::extent::{Extent, Operation};
 use crate::request::Walk;
 use crate::span::{Piece, Span, packed};
+use crate::store::Grain;
 
 /// How a domain's owner reads for the others.
 pub trait Reader {
@@ -55,7 +57,7 @@ pub struct Exchange {
     /// Only in leaders. A leader's rank in it is its node's number.
     leaders: Option<Box<dyn Comm>>,
     mailboxes: Vec<Locked<Mailbox>>,
-    domain: u64,
+    domains: Domains,
     /// A leader's outgoing and incoming message. They are kept, as fresh pages cost more than a copy.
     messages: Mutex<[Vec<u8>; 2]>,
 }
@@ -67,11 +69,11 @@ impl Exchange {
         comm: &dyn Comm,
         node: &Node,
         budget: Budget,
-        stripe: u64,
+        grains: &[Grain],
     ) -> Result<Exchange> {
         let leaders = comm.subgroup(node.is_leader());
         let window = budget.window(Operation::Write);
-        let domain = if stripe <= window { window - window % stripe } else { window };
+        let domains = Domains::new(grains, window);
         let room = (window as usize / node.size).max(64 << 10);
         let mailbox = |_| {
             let mailbox = Mailbox {
@@ -84,13 +86,13 @@ impl Exchange {
         Ok(Exchange {
             leaders,
             mailboxes: (0..node.size).map(mailbox).collect::<Result<_>>()?,
-            domain,
+            domains,
             messages: Mutex::default(),
         })
     }
 
     fn owner(&self, node: &Node, offset: u64) -> usize {
-        node.aggregators[(offset / self.domain) as usize % node.aggregators.len()]
+        node.aggregators[self.domains.at(offset) as usize % node.aggregators.len()]
     }
 
     /// Moves the walk's next pieces before `limit` into this rank's mailbox, and returns them.
@@ -109,18 +111,18 @@ impl Exchange {
             && used < data.len()
             && pieces.len() < extents.len()
         {
-            let rest = self.domain - offset % self.domain;
+            let domain = self.domains.around(offset);
             if operation == Operation::Write && self.owner(node, offset) == node.number {
-                keep(walk, offset + rest);
+                keep(walk, domain.end());
                 continue;
             }
-            let most = rest.min((data.len() - used) as u64);
+            let most = (domain.end() - offset).min((data.len() - used) as u64);
             let piece = walk.take(most).expect("it has an offset");
             if operation == Operation::Write {
                 Span::new(&mut data[used..used + piece.span.len()]).copy_from(piece.span);
             }
             match extents[..listed].last_mut() {
-                Some(last) if last.end() == offset && offset % self.domain != 0 => {
+                Some(last) if last.end() == offset && offset != domain.offset => {
                     last.len += piece.bytes()
                 }
                 _ => (extents[listed], listed) = (piece.extent(), listed + 1),
@@ -276,8 +278,8 @@ impl Team {
         let mut outcome = if loose { pipeline.order(Order::Settle) } else { Ok(()) };
         let mut batch = Vec::new();
         while let Some(offset) = self.lowest(walk.next_offset()) {
-            let limit = offset - offset % exchange.domain
-                + exchange.domain * self.node.aggregators.len() as u64;
+            let first = exchange.domains.at(offset);
+            let limit = exchange.domains.start_of(first + self.node.aggregators.len() as u64);
             let pieces = exchange.pack(&self.node, &mut walk, limit, operation, |walk, end| {
                 while walk.refill(&mut batch, end, pipeline.budget.block) {
                     if outcome.is_ok() {

@@ -1,10 +1,12 @@
 //! The ranks of one open, as a collective call sees them: who asks for what, and the rounds.
 
+use super::domains::window_at;
 use super::exchange::Exchange;
 use super::pipeline::Budget;
 use crate::comm::{Arena, Comm, Node, Reduction};
 use crate::error::Result;
 use crate::extent::{Extent, Operation};
+use crate::store::Grain;
 
 /// What all ranks ask for in one call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,7 +29,7 @@ pub struct Team {
     pub comm: Box<dyn Comm>,
     pub node: Node,
     budget: Budget,
-    stripe: u64,
+    grains: Vec<Grain>,
     /// Only where there is more than one node.
     pub(super) exchange: Option<Exchange>,
 }
@@ -39,13 +41,13 @@ impl Team {
         comm: Box<dyn Comm>,
         node: Node,
         budget: Budget,
-        stripe: u64,
+        grains: Vec<Grain>,
     ) -> Result<Team> {
         let exchange = match node.count {
             1 => None,
-            _ => Some(comm.agree(Exchange::new(arena, &*comm, &node, budget, stripe))?),
+            _ => Some(comm.agree(Exchange::new(arena, &*comm, &node, budget, &grains))?),
         };
-        Ok(Team { comm, node, budget, stripe, exchange })
+        Ok(Team { comm, node, budget, grains, exchange })
     }
 
     pub fn spans_nodes(&self) -> bool {
@@ -117,11 +119,10 @@ impl Team {
         operation: Operation,
         mut round: impl FnMut(Extent) -> Option<u64>,
     ) {
-        let size = self.budget.window(operation);
-        let unit = if self.stripe <= size / 2 { self.stripe } else { self.budget.block.bytes() };
+        let (size, block) = (self.budget.window(operation), self.budget.block.bytes());
         let mut next = Some(survey.reach.offset).filter(|_| !survey.reach.is_empty());
         while let Some(offset) = next {
-            let window = Extent::new(offset - offset % unit, size - size % unit);
+            let window = window_at(&self.grains, offset, size, block);
             if window.end() >= survey.reach.end() {
                 round(Extent::between(window.offset, Extent::LIMIT));
                 return;

@@ -7,5 +7,6 @@ mod household;
 mod lazy;
 mod lift;
 mod nodes;
+mod placed;
 mod site;
 mod tool;

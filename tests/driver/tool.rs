@@ -9,7 +9,7 @@ use crate::flash::read_scattered;
 use crate::lazy::{lazy, leave_undrained};
 use crate::site::*;
 
-fn tool(site: &Site, arguments: &[&str]) -> Output {
+pub fn tool(site: &Site, arguments: &[&str]) -> Output {
     let mut command = Command::new(env!("CARGO_BIN_EXE_slacache"));
     command
         .env_clear()
@@ -21,14 +21,14 @@ fn tool(site: &Site, arguments: &[&str]) -> Output {
 }
 
 #[track_caller]
-fn succeeds(site: &Site, arguments: &[&str]) -> String {
+pub fn succeeds(site: &Site, arguments: &[&str]) -> String {
     let output = tool(site, arguments);
     assert!(output.status.success(), "{output:?}");
     String::from_utf8(output.stdout).unwrap()
 }
 
 #[track_caller]
-fn fails(site: &Site, arguments: &[&str]) -> String {
+pub fn fails(site: &Site, arguments: &[&str]) -> String {
     let output = tool(site, arguments);
     assert_eq!(output.status.code(), Some(1), "{output:?}");
     String::from_utf8(output.stderr).unwrap()

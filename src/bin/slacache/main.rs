@@ -1,9 +1,12 @@
 //! The `slacache` command. It links no MPI, and reads the same variables and file as the driver.
 
 mod calibrate;
+mod delete;
 mod drain;
 mod evict;
+mod export;
 mod output;
+mod plan;
 mod report;
 mod simulate;
 mod status;
@@ -36,6 +39,9 @@ enum Command {
     Calibrate(calibrate::Arguments),
     Simulate(simulate::Arguments),
     Report(report::Arguments),
+    Plan(plan::Arguments),
+    Export(export::Arguments),
+    Delete(delete::Arguments),
 }
 
 fn settings() -> Result<Settings> {
@@ -54,11 +60,14 @@ fn main() -> ExitCode {
         Command::Calibrate(arguments) => calibrate::run(&arguments, &settings),
         Command::Simulate(arguments) => simulate::run(&arguments, &settings),
         Command::Report(arguments) => report::run(&arguments, &settings),
+        Command::Plan(arguments) => plan::run(&arguments, &settings),
+        Command::Export(arguments) => export::run(&arguments),
+        Command::Delete(arguments) => delete::run(&arguments),
     });
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("slacache: {error}");
+            eprintln!("slacache: {}", output::printable(&error.message));
             ExitCode::FAILURE
         }
     }

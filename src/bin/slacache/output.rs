@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use slacache::error::{Context, Error, Kind, Result};
-use slacache::settings::{Settings, units};
+use slacache::settings::{Settings, Value, units};
 use slacache::store::flash::admin::Admin;
 
 /// Prints a line. A reader that has had enough, such as `head`, is no error.
@@ -43,6 +43,11 @@ pub fn progress_bar(label: &str, bytes: u64) -> ProgressBar {
 /// Parses a size on the command line.
 pub fn size(text: &str) -> Result<u64, String> {
     units::parse_size(text).ok_or_else(|| "expected a size such as 512M or 1.5G".into())
+}
+
+/// Parses a setting's kind of value on the command line.
+pub fn setting<T: Value>(text: &str) -> Result<T, String> {
+    T::parse(text.trim()).ok_or_else(|| format!("expected {}", T::expected()))
 }
 
 /// A home file, named with or without the driver's prefix.

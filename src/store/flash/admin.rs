@@ -86,7 +86,7 @@ impl Admin {
 
     /// The bytes held, and the most that may be.
     pub fn usage(&self) -> Result<(u64, u64)> {
-        let held = space::survey(&self.areas)?.iter().map(|holding| holding.bytes).sum();
+        let held = space::held(&self.areas, &space::survey(&self.areas)?)?;
         Ok((held, self.capacity.map_or_else(|| space::default_capacity(&self.areas, held), Ok)?))
     }
 

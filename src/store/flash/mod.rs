@@ -7,7 +7,7 @@
 pub mod admin;
 mod append;
 mod claim;
-mod entry;
+pub(super) mod entry;
 mod heads;
 mod journal;
 mod log;
@@ -28,6 +28,7 @@ pub use claim::Claim;
 pub use heads::Heads;
 pub use log::Group;
 pub use seat::Probe;
+pub(super) use space::default_capacity;
 pub use tier::{Lease, Tier};
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};

@@ -185,10 +185,11 @@ pub(super) fn resolve(
         entry::private_file().create(true).open(home).context("create", home)?;
         entry::sync_directory(directory)?;
     }
-    let access = Access::new(home, false, true);
+    let mut access = Access::new(home, false, true);
     access.open(rustix::fs::OFlags::empty()).map_err(|error| {
         Error::new(error.kind, format!("{error}; it must be writable to take its undrained data"))
     })?;
+    access.find_parts()?;
     let settings = Settings { ssd_capacity: Some(Size(0)), ..Settings::default() };
     let store = Arc::new(Store::new(&mut Arena::create()?, access, &settings)?);
     let lease = Lease { claim, entry, home: home.into(), content: manifest.content.clone() };

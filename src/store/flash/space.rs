@@ -16,6 +16,7 @@ use super::marker::Marker;
 use crate::error::{Context, Result, optional};
 use crate::extent::Extent;
 use crate::store::lock::{self, LockFile};
+use crate::store::placed;
 
 /// One segment of any entry, as the areas show it.
 pub struct Holding {
@@ -46,6 +47,12 @@ pub fn survey(areas: &[StoredPath]) -> Result<Vec<Holding>> {
     let mut holdings: Vec<Holding> = found.into_iter().map(holding).collect();
     holdings.sort_by_key(|holding| (holding.last_used, holding.segment));
     Ok(holdings)
+}
+
+/// The bytes that count against the capacity: `holdings`, and the parts of placed files.
+pub fn held(areas: &[StoredPath], holdings: &[Holding]) -> Result<u64> {
+    let parts = areas.iter().map(|area| placed::held_in(&area.0));
+    parts.chain(holdings.iter().map(|holding| Ok(holding.bytes))).sum()
 }
 
 /// Half of what would be free on the areas' file systems if the tier held nothing.
@@ -103,7 +110,7 @@ impl Space {
             lock::hold(file, Extent::new(0, 1), lock::Kind::Exclusive).context("lock", &path)?;
 
         let holdings = survey(&self.entry.areas)?;
-        let mut held: u64 = holdings.iter().map(|holding| holding.bytes).sum();
+        let mut held = held(&self.entry.areas, &holdings)?;
         let capacity = match self.capacity {
             Some(capacity) => capacity,
             None => *self.capacity.insert(default_capacity(&self.entry.areas, held)?),

@@ -10,7 +10,7 @@ use slacache::extent::BlockSize;
 use slacache::settings::units::{approximate_size, show_size};
 use slacache::settings::{Policy, Settings, Value};
 
-use crate::output::{self, printable, say};
+use crate::output::{self, printable, say, setting};
 use crate::trace::{Source, Trace};
 use study::{Point, Study};
 
@@ -41,10 +41,6 @@ pub struct Arguments {
     /// Print JSON
     #[arg(long)]
     json: bool,
-}
-
-fn setting<T: Value>(text: &str) -> Result<T, String> {
-    T::parse(text.trim()).ok_or_else(|| format!("expected {}", T::expected()))
 }
 
 #[derive(Serialize)]

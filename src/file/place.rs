@@ -1,0 +1,88 @@
+//! The start of an open: rank 0 creates the file or finds it, and tells the others if it is placed.
+
+use std::path::Path;
+
+use rustix::fs::OFlags;
+
+use super::Mode;
+use crate::comm::{Comm, Host};
+use crate::error::{Error, Kind, Result};
+use crate::logging;
+use crate::settings::Settings;
+use crate::store::Access;
+use crate::store::placed::{self, Description, Doomed, Found, Placed, StripeTable};
+
+/// Rank 0's part. Sets `created` if it has made a placed file.
+fn open_first(
+    access: &mut Access,
+    mode: Mode,
+    settings: &Settings,
+    created: &mut bool,
+) -> Result<Option<Found>> {
+    let layout = settings.layout.as_ref().filter(|_| mode.create);
+    if let Some(layout) = layout {
+        let plan = StripeTable::read(layout)
+            .map_err(|error| Error::new(Kind::BadSetting, format!("layout: {error}")))?;
+        *created = placed::create(access.path(), &plan, settings)?;
+    }
+    if mode.create && !*created {
+        let flags = if mode.exclusive { OFlags::CREATE | OFlags::EXCL } else { OFlags::CREATE };
+        // The descriptor that creates the file is closed again, as with `ufs:`. While it is
+        // open, GlusterFS caches that host's other opens even on a mount that forbids it.
+        Access::new(access.path(), mode.read, mode.write).open(flags)?;
+    }
+    let found = access.find_parts()?;
+    if layout.is_some() && found.is_none() {
+        let name = access.path().display();
+        logging::warn_once(format!("{name} stays an ordinary file: layout places only new ones"));
+    }
+    Ok(found)
+}
+
+fn join(rank: usize, path: &Path, text: &str, write: bool, owner: u32) -> Result<Placed> {
+    let description = Description::parse(text).expect("rank 0 has parsed it");
+    Placed::join(&description, write, owner).map_err(|error| {
+        let (host, path) = (Host::name(), path.display());
+        let message = format!(
+            "rank {rank} on {host} does not reach every directory of the placed file {path}: {error}"
+        );
+        Error::new(Kind::Io, message)
+    })
+}
+
+/// Collective. Only rank 0 has the home file open afterwards; the parts, all ranks.
+pub(super) fn reach(
+    comm: &(dyn Comm + 'static),
+    path: &Path,
+    mode: Mode,
+    settings: &Settings,
+) -> Result<Access> {
+    let (mut access, mut created) = (Access::new(path, mode.read, mode.write), false);
+    let first = match comm.rank() {
+        0 => open_first(&mut access, mode, settings, &mut created),
+        _ => Ok(None),
+    };
+    let mut ordinary = [u8::from(matches!(first, Ok(None)))];
+    comm.broadcast(&mut ordinary, 0);
+    if ordinary == [1] {
+        return Ok(access);
+    }
+    let news = first.map(|found| found.map(|found| (found.description.to_text(), found.owner())));
+    let joined = comm.share(0, Some(&news)).and_then(|news| {
+        let (text, owner) = news.expect("the file is placed");
+        let others = (comm.rank() != 0).then(|| join(comm.rank(), path, &text, mode.write, owner));
+        comm.agree(others.transpose())
+    });
+    match joined {
+        Ok(Some(parts)) => Ok(access.with_parts(parts)),
+        Ok(None) => Ok(access),
+        Err(error) => {
+            // Or the next attempt would find it, and fail whatever its settings.
+            if created {
+                let doomed = Doomed::note(path);
+                let _ = std::fs::remove_file(path).map(|()| doomed.remove_parts());
+            }
+            Err(error)
+        }
+    }
+}

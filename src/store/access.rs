@@ -1,0 +1,108 @@
+//! The way to a home file: its name, its descriptor and, if it is placed, its parts.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
+
+use rustix::fs::{Mode, OFlags};
+use rustix::io::retry_on_intr;
+
+use super::meter::Pace;
+use super::placed::{Found, Placed};
+use crate::error::{Context, Result};
+use crate::settings::Settings;
+
+/// From `start` until the next grain, requests do best between multiples of `unit` after it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Grain {
+    pub start: u64,
+    pub unit: u64,
+}
+
+/// A home file's name and how it is, or will be, opened.
+pub struct Access {
+    path: PathBuf,
+    flags: OFlags,
+    file: OnceLock<File>,
+    placed: Option<Placed>,
+}
+
+impl Access {
+    /// Opens nothing yet.
+    pub fn new(path: &Path, read: bool, write: bool) -> Access {
+        let flags = match (read, write) {
+            (true, true) => OFlags::RDWR,
+            (false, true) => OFlags::WRONLY,
+            (_, false) => OFlags::RDONLY,
+        };
+        Access { path: path.into(), flags, file: OnceLock::new(), placed: None }
+    }
+
+    /// The same under another name, with the home file closed until it is needed.
+    pub fn deferred(self, path: &Path) -> Access {
+        Access { path: path.into(), file: OnceLock::new(), ..self }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn is_readable(&self) -> bool {
+        self.flags != OFlags::WRONLY
+    }
+
+    pub fn is_writable(&self) -> bool {
+        self.flags != OFlags::RDONLY
+    }
+
+    /// Opens the file and, if it turns out to be placed, checks and opens its parts.
+    pub fn find_parts(&mut self) -> Result<Option<Found>> {
+        let found = Found::in_file(self.open(OFlags::empty())?, &self.path, self.is_readable())?;
+        self.placed = found.as_ref().map(|found| found.open(self.is_writable())).transpose()?;
+        Ok(found)
+    }
+
+    pub fn with_parts(self, parts: Placed) -> Access {
+        Access { placed: Some(parts), ..self }
+    }
+
+    pub fn placed(&self) -> Option<&Placed> {
+        self.placed.as_ref()
+    }
+
+    /// In order, and the first starts at 0.
+    pub fn grains(&self, settings: &Settings) -> Vec<Grain> {
+        let striped = || vec![Grain { start: 0, unit: settings.home_striping().stripe }];
+        self.placed().map_or_else(striped, |placed| placed.table().grains())
+    }
+
+    /// Opens the file now, adding `creation` to its flags.
+    pub fn open(&self, creation: OFlags) -> Result<&File> {
+        if let Some(file) = self.file.get() {
+            return Ok(file);
+        }
+        let flags = self.flags | creation | OFlags::CLOEXEC;
+        let descriptor = retry_on_intr(|| rustix::fs::open(&self.path, flags, Mode::from(0o666)))
+            .context("open", &self.path)?;
+        Ok(self.file.get_or_init(|| descriptor.into()))
+    }
+
+    /// A first guess at the file's pace, from the kind of its file system.
+    pub(super) fn pace(&self) -> Pace {
+        const RAMFS_MAGIC: i64 = 0x8584_58f6;
+        let statistics = match self.placed().map(Placed::on_disk).or(self.file.get()) {
+            Some(file) => rustix::fs::fstatfs(file),
+            None => rustix::fs::statfs(&self.path),
+        };
+        match statistics.map(|statistics| statistics.f_type) {
+            Ok(libc::TMPFS_MAGIC | RAMFS_MAGIC) => Pace::AlwaysFast,
+            Ok(
+                libc::EXT4_SUPER_MAGIC
+                | libc::XFS_SUPER_MAGIC
+                | libc::BTRFS_SUPER_MAGIC
+                | libc::OVERLAYFS_SUPER_MAGIC,
+            ) => Pace::LikelyFast,
+            _ => Pace::LikelySlow,
+        }
+    }
+}
