@@ -80,8 +80,8 @@ unsafe extern "C" fn slacache_transfer(
     bytes: &mut i64,
 ) -> c_int {
     let scope = if call.collective { Scope::Collective } else { Scope::Independent };
-    // SAFETY: ROMIO passes its open file and the program's arguments.
     guarded(scope, || {
+        // SAFETY: ROMIO passes its open file and the program's arguments.
         unsafe { transfer(file, call) }.map(|moved| *bytes = moved as i64).map_err(plain)
     })
 }
