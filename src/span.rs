@@ -58,6 +58,17 @@ impl<'a> Span<'a> {
         self.copy_from(unsafe { Span::from_raw(source.as_ptr().cast_mut(), source.len()) });
     }
 
+    /// Asks the CPU for the first of these bytes. Its own guess starts too late for short rows.
+    #[inline]
+    fn prefetch(self) {
+        #[cfg(target_arch = "x86_64")]
+        for skip in (0..self.len.min(1024)).step_by(64) {
+            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            // SAFETY: a prefetch has no effect that a program can see.
+            unsafe { _mm_prefetch::<_MM_HINT_T0>(self.start.wrapping_add(skip).cast()) }
+        }
+    }
+
     pub fn zero(self) {
         // SAFETY: the span is valid for `len` bytes.
         unsafe { self.start.write_bytes(0, self.len) }
@@ -115,6 +126,18 @@ impl<'a> Piece<'a> {
             at = part.end();
             (!part.is_empty()).then(|| self.part(part))
         })
+    }
+}
+
+/// Makes each copy, given as its target and its source.
+pub fn copy_all(copies: &[[Span<'_>; 2]]) {
+    const AHEAD: usize = 4;
+    for (index, &[target, source]) in copies.iter().enumerate() {
+        if let Some([target, source]) = copies.get(index + AHEAD) {
+            source.prefetch();
+            target.prefetch();
+        }
+        target.copy_from(source);
     }
 }
 

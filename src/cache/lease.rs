@@ -6,7 +6,7 @@ use crate::clock::Moment;
 use crate::comm::FrameId;
 use crate::error::Result;
 use crate::extent::{BlockId, Extent};
-use crate::span::Piece;
+use crate::span::{Piece, copy_all};
 use crate::twophase::Readers;
 
 struct Held {
@@ -112,6 +112,7 @@ impl Lease<'_> {
         let pipeline = &self.cache.pipeline;
         let (block, stats) = (pipeline.budget.block, &pipeline.store.stats);
         let (mut around, mut bytes, mut at) = (Vec::new(), [0, 0], 0);
+        let mut copies = Vec::with_capacity(pieces.len());
         for piece in pieces {
             let id = block.of(piece.offset);
             let is_at = |at: usize| self.held.get(at).is_some_and(|held| held.block == id);
@@ -124,16 +125,18 @@ impl Lease<'_> {
             }
             let held = self.held.get(at).filter(|held| held.block == id && held.ready);
             match held {
-                Some(held) => piece.span.copy_from(
-                    pipeline
-                        .frames
-                        .span(held.frame)
-                        .slice(block.within(piece.offset), piece.span.len()),
-                ),
+                Some(held) => {
+                    let frame = pipeline.frames.span(held.frame);
+                    copies.push([
+                        piece.span,
+                        frame.slice(block.within(piece.offset), piece.span.len()),
+                    ]);
+                }
                 None => around.push(*piece),
             }
             bytes[usize::from(held.is_some_and(|held| held.hit))] += piece.bytes();
         }
+        copy_all(&copies);
         stats.cache_miss_bytes.add(bytes[0]);
         stats.cache_hit_bytes.add(bytes[1]);
         if around.is_empty() { Ok(()) } else { pipeline.read(&around, self.readers) }

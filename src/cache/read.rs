@@ -60,7 +60,7 @@ impl Cache {
             return team.read_across_nodes(&self.pipeline, walk, &mut owner);
         }
         let (budget, mut outcome) = (self.pipeline.budget, Ok(()));
-        team.in_rounds(survey, Operation::Read, |window| {
+        team.in_rounds(survey, |window| {
             let lease = self.lease_before(&walk, window.end(), sharing.keep, aggregators);
             if team.node.is_leader() {
                 self.state.lock().start_round(budget.block.of(window.offset));

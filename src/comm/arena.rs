@@ -105,9 +105,10 @@ impl Arena {
         self.creator
     }
 
-    pub(super) fn region(&mut self, bytes: usize) -> Result<Region> {
-        let (offset, len) = (self.used, bytes.max(1).next_multiple_of(LARGEST_PAGE));
-        self.used += len as u64;
+    pub(super) fn region(&mut self, bytes: usize, alignment: usize) -> Result<Region> {
+        let len = bytes.max(1).next_multiple_of(LARGEST_PAGE);
+        let offset = self.used.next_multiple_of(alignment as u64);
+        self.used = offset + len as u64;
         if self.creator {
             self.file.set_len(self.used).context("reserve", name())?;
         }
@@ -126,7 +127,7 @@ impl Arena {
         let class = usize::from(len > SMALL);
         let (region, offset) = match self.packing[class].take() {
             Some((region, offset)) if offset + len <= PACKING[class] => (region, offset),
-            _ => (Arc::new(self.region(len.max(PACKING[class]))?), 0),
+            _ => (Arc::new(self.region(len.max(PACKING[class]), 1)?), 0),
         };
         self.packing[class] = Some((region.clone(), offset + len));
         Ok(Carving { region, offset })

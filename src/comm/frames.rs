@@ -1,11 +1,12 @@
 //! The node's memory budget: a pool of block-sized frames, for the cache and the stage alike.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use bytemuck::Zeroable;
 
-use super::region::Region;
+use super::region::{HUGE_PAGE, Region};
 use super::{Arena, Event, Locked, Shared, Table};
 use crate::error::Result;
 use crate::extent::BlockSize;
@@ -45,7 +46,7 @@ impl Frames {
     pub fn new(arena: &mut Arena, block: BlockSize, capacity: usize) -> Result<Frames> {
         let (bytes, slab) = (capacity * block.bytes() as usize, SLAB.max(block.bytes() as usize));
         Ok(Frames {
-            data: arena.region(bytes)?,
+            data: arena.region(bytes, HUGE_PAGE)?,
             block,
             capacity,
             free: Locked::new(arena.table(capacity)?, arena)?,
@@ -123,23 +124,51 @@ impl Frames {
             // One rank at a time, which also leaves cores for the mover while a burst comes in.
             let _turn = self.allocating.lock();
             if !self.allocated[slab].load(Acquire) {
-                self.data.allocate(range.clone());
-                self.allocated[slab].store(true, Release);
+                self.allocate(range.clone());
             }
         }
         self.data.enter(range);
         self.entered[slab].store(true, Release);
     }
 
+    /// Gives pages to the slab at `range`; once the pool is in real use, a huge page to all around it.
+    fn allocate(&self, mut range: Range<usize>) {
+        let huge = range.start - range.start % HUGE_PAGE;
+        let slabs = |range: Range<usize>| {
+            &self.allocated[range.start / self.slab..range.end.div_ceil(self.slab)]
+        };
+        if huge > 0
+            && huge + HUGE_PAGE <= self.data.span().len()
+            && !slabs(huge..huge + HUGE_PAGE).iter().any(|slab| slab.load(Relaxed))
+            && self.data.allocate_huge(huge)
+        {
+            range = huge..huge + HUGE_PAGE;
+        } else {
+            self.data.allocate(range.clone());
+        }
+        slabs(range).iter().for_each(|slab| slab.store(true, Release));
+    }
+
     /// For a rank that is done with the pool, and has time to spare.
     pub fn leave(&self) {
-        self.data.leave();
+        if self.high_water() > 0 {
+            self.data.leave();
+        }
     }
 
     /// The memory that the pool takes now.
     pub fn resident_bytes(&self) -> u64 {
-        let frames = self.high_water().saturating_sub(self.counts.released.load(Relaxed));
-        (frames as u64 * self.block.bytes()).next_multiple_of(self.slab as u64)
+        let (used, released) = (self.high_water(), self.counts.released.load(Relaxed));
+        let end = if released == 0 { self.allocated_end() } else { used };
+        (end.saturating_sub(released) as u64 * self.block.bytes())
+            .next_multiple_of(self.slab as u64)
+    }
+
+    /// The frames from here on have no pages.
+    fn allocated_end(&self) -> FrameId {
+        let (used, len) = (self.high_water(), self.block.bytes() as usize);
+        let unit = if used * len > HUGE_PAGE { HUGE_PAGE } else { self.slab };
+        used.next_multiple_of(unit / len).min(self.capacity)
     }
 
     /// Returns the free frames' pages to the system.
@@ -159,8 +188,7 @@ impl Frames {
         let (top, len) = (self.counts.stacked.load(Relaxed), self.block.bytes() as usize);
         let mut frames = free[self.counts.released.swap(top, Relaxed)..top].to_vec();
         if !frames.is_empty() {
-            let slab_end = self.high_water().next_multiple_of(self.slab / len).min(self.capacity);
-            frames.extend(self.high_water() as u32..slab_end as u32);
+            frames.extend(self.high_water() as u32..self.allocated_end() as u32);
         }
         frames.sort_unstable();
         for run in frames.chunk_by(|a, b| a + 1 == *b).filter(|run| run.len() * len >= least) {

@@ -1,6 +1,7 @@
 //! The ranks that share memory with this one, and a fast collective among them.
 
 use std::os::unix::fs::MetadataExt;
+use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -8,7 +9,7 @@ use bytemuck::Zeroable;
 use hashbrown::HashMap;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Arena, Comm, Event, Handle, Locked, Reduction, Shared, Table};
+use super::{Arena, Comm, Event, Handle, Locked, Shared, Table};
 use crate::error::Result;
 use crate::extent::Rank;
 
@@ -23,7 +24,10 @@ impl Host {
 
     /// Containers with their own name or their own `/dev/shm` count as hosts of their own.
     pub fn current() -> Host {
-        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        static BOOT: OnceLock<String> = OnceLock::new();
+        let boot = BOOT.get_or_init(|| {
+            std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default()
+        });
         let memory = std::fs::metadata("/dev/shm").map_or(0, |metadata| metadata.dev());
         Host(xxh3_64(format!("{} {boot} {memory}", Host::name()).as_bytes()))
     }
@@ -50,7 +54,7 @@ pub struct Node {
     barrier: Shared<Barrier>,
     /// A value for each rank, twice over: a rank may start a gather while a slower one is still
     /// reading the one before.
-    values: Locked<Table<[u64; 2]>>,
+    values: Locked<Table<[u64; 3]>>,
 }
 
 impl Node {
@@ -64,27 +68,21 @@ impl Node {
         let offers: &[[u64; 4]] = bytemuck::cast_slice(&offers);
 
         let mut first_on_host = HashMap::new();
-        let mut leaders: Vec<Rank> = (0..comm.size())
+        let leaders: Vec<Rank> = (0..comm.size())
             .map(|rank| *first_on_host.entry(offers[rank][0]).or_insert(rank))
             .collect();
         let leader = leaders[comm.rank()];
         let offer: Handle =
             bytemuck::pod_read_unaligned(bytemuck::cast_slice(&offers[leader][1..]));
-        let attached = (leader != comm.rank()).then(|| Arena::attach(offer)).transpose();
-        let mut trouble = [u64::from(attached.is_err() || own.is_err())];
-        comm.all_reduce(&mut trouble, Reduction::Max);
-
-        let mut arena = if trouble[0] == 0 {
-            attached?.map_or(own, Ok)?
-        } else {
-            if let Err(error) = attached {
-                tracing::info!("{error}; every rank now counts as a node of its own");
-            }
-            leaders = (0..comm.size()).collect();
-            comm.agree(own)?
+        let join = |mut arena: Arena, leaders: &[Rank]| {
+            Ok((Node::new(&mut arena, comm.rank(), leaders, aggregators)?, arena))
         };
-        let node = Node::new(&mut arena, comm.rank(), &leaders, aggregators);
-        Ok((comm.agree(node)?, arena))
+        let arena = if leader == comm.rank() { own } else { Arena::attach(offer) };
+        comm.agree(arena.and_then(|arena| join(arena, &leaders))).or_else(|error| {
+            tracing::info!("{error}; every rank now counts as a node of its own");
+            let alone: Vec<Rank> = (0..comm.size()).collect();
+            comm.agree(Arena::create().and_then(|arena| join(arena, &alone)))
+        })
     }
 
     fn new(arena: &mut Arena, rank: Rank, leaders: &[Rank], aggregators: &[Rank]) -> Result<Node> {
@@ -136,7 +134,7 @@ impl Node {
     }
 
     /// Every local rank's `mine`, by place. It is also a barrier.
-    pub fn gather(&self, comm: &dyn Comm, mine: [u64; 2]) -> Vec<[u64; 2]> {
+    pub fn gather(&self, comm: &dyn Comm, mine: [u64; 3]) -> Vec<[u64; 3]> {
         let half = self.barrier.generation.load(SeqCst) % 2 * self.size;
         self.values.lock()[half + self.place] = mine;
         self.barrier(comm);

@@ -4,15 +4,18 @@
 //! into it. The calls here do that work in bulk. None is needed for correctness, so where the
 //! kernel refuses one, nothing is lost but time.
 
+use std::ffi::c_void;
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::ptr::{NonNull, null_mut};
 use std::sync::{Arc, Weak};
 
-use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, munmap};
+use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous, munmap};
 
 use crate::span::Span;
+
+pub const HUGE_PAGE: usize = 2 << 20;
 
 pub struct Region {
     start: NonNull<u8>,
@@ -26,11 +29,30 @@ unsafe impl Send for Region {}
 // SAFETY: as for `Send`.
 unsafe impl Sync for Region {}
 
+/// Reserves addresses for `len` bytes, from the start of a huge page.
+fn aligned_room(len: usize) -> std::io::Result<*mut c_void> {
+    // SAFETY: a new mapping, of which only the two ends are given back.
+    unsafe {
+        let room =
+            mmap_anonymous(null_mut(), len + HUGE_PAGE, ProtFlags::empty(), MapFlags::PRIVATE)?;
+        let skip = room.addr().next_multiple_of(HUGE_PAGE) - room.addr();
+        if skip > 0 {
+            munmap(room, skip)?;
+        }
+        munmap(room.byte_add(skip + len), HUGE_PAGE - skip)?;
+        Ok(room.byte_add(skip))
+    }
+}
+
 impl Region {
     pub fn map(file: &Arc<File>, offset: u64, len: usize) -> std::io::Result<Region> {
         let access = ProtFlags::READ | ProtFlags::WRITE;
-        // SAFETY: a new mapping, at an address of the kernel's choosing.
-        let start = unsafe { mmap(null_mut(), len, access, MapFlags::SHARED, &**file, offset) }?;
+        let (at, flags) = match offset.is_multiple_of(HUGE_PAGE as u64) && len > HUGE_PAGE {
+            true => (aligned_room(len)?, MapFlags::SHARED | MapFlags::FIXED),
+            false => (null_mut(), MapFlags::SHARED),
+        };
+        // SAFETY: a new mapping, in our own room or at an address of the kernel's choosing.
+        let start = unsafe { mmap(at, len, access, flags, &**file, offset) }?;
         let file = Arc::downgrade(file);
         Ok(Region { start: NonNull::new(start.cast()).expect("mmap succeeded"), len, file, offset })
     }
@@ -54,6 +76,18 @@ impl Region {
             let zeros = &ZEROS[..ZEROS.len().min(range.end - start)];
             let _ = file.write_all_at(zeros, self.offset + start as u64);
         }
+    }
+
+    /// Gives one huge page to the unused range at `start`, and returns whether it could. Every
+    /// process then maps it, and the last frees it, in one step instead of 512.
+    pub fn allocate_huge(&self, start: usize) -> bool {
+        /// From Linux 6.1. It works whatever the machine's default for huge pages is.
+        const MADV_COLLAPSE: libc::c_int = 25;
+        // The kernel wants one small page to start from.
+        self.allocate(start..start + 1);
+        let range = self.span().slice(start, HUGE_PAGE).iovec();
+        // SAFETY: the range is ours, and keeps its content.
+        unsafe { libc::madvise(range.iov_base, range.iov_len, MADV_COLLAPSE) == 0 }
     }
 
     /// Frees the whole pages of a range that nobody is using.

@@ -28,9 +28,7 @@ impl File {
         }
         let moved = self.worker.take().map_or(Ok(()), |worker| worker.stop().close());
         let outcome = moved.and(self.pipeline.store.home.flush());
-        // The other ranks sleep here, where MPI might spin and take the mover's cores.
-        self.team.node_barrier();
-        let outcome = self.comm().agree(outcome);
+        let outcome = self.team.agree(outcome);
         if let Some(destination) = &self.settings.stats {
             self.stats().blocked_nanos.add(start.elapsed().as_nanos() as u64);
             let summary = self.summary();

@@ -239,7 +239,7 @@ impl File {
             Ok((absolute, stages, worker, standing))
         };
         let prepared: Result<_> = prepare();
-        if let Err(error) = team.comm.agree(prepared.as_ref().map(drop).map_err(Error::clone)) {
+        if let Err(error) = team.agree(prepared.as_ref().map(drop).map_err(Error::clone)) {
             if let Ok((_, _, Some(worker), _)) = prepared {
                 let _ = worker.stop().close();
             }

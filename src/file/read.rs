@@ -34,7 +34,8 @@ impl File {
         }
         self.timed(|| {
             let admitted = self.admit(&mut request, Operation::Read, true);
-            let survey = self.team.survey(request.file.reach());
+            let survey =
+                self.team.survey(request.file.reach(), self.pipeline.window(Operation::Read));
             if self.hints.read == Aggregation::Automatic && !survey.interleaved {
                 return admitted.and_then(|()| self.read_alone(request, at_end));
             }

@@ -26,14 +26,15 @@ impl File {
         }
         self.timed(|| {
             let admitted = self.admit(&mut request, Operation::Write, true);
-            let survey = self.team.survey(request.file.reach());
+            let survey =
+                self.team.survey(request.file.reach(), self.pipeline.window(Operation::Write));
             let (mut walk, mut outcome) = (request.walk(), Ok(()));
             if self.hints.write == Aggregation::Automatic && !survey.interleaved {
                 outcome = self.write_alone(&request);
             } else if self.team.spans_nodes() {
                 outcome = self.team.write_across_nodes(&self.pipeline, survey.reach, walk);
             } else {
-                self.team.in_rounds(survey, Operation::Write, |window| {
+                self.team.in_rounds(survey, |window| {
                     // A rank that fails stays in the rounds, with nothing more to bring.
                     if let Err(error) = self.stage(&mut walk, window.end(), true) {
                         outcome = Err(error);

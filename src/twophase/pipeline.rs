@@ -124,13 +124,27 @@ impl Pipeline {
 
     /// The most blocks that may be staged.
     pub(super) fn stage_limit(&self) -> usize {
+        // A partly staged block takes an eighth more, for its bitmap.
+        let most = self.budget.frames() * 8 / 9;
         if self.goes_straight(Operation::Write) {
             // Fresh pages cost as much as a fast home's write, so a few warm ones are reused.
-            self.budget.reserve_frames()
+            most.min(4 * self.budget.reserve_frames())
         } else {
-            // A partly staged block takes an eighth more, for its bitmap.
-            self.budget.frames() * 8 / 9
+            most
         }
+    }
+
+    /// How much of the file one node's ranks should take in a round of a collective call. Each
+    /// round costs a barrier, so they take more than the collective buffer gives where `memory`
+    /// allows. Reads from a slow home do not: their rounds overlap the read-ahead.
+    pub fn window(&self, operation: Operation) -> u64 {
+        let (budget, fast) = (self.budget, self.goes_straight(operation));
+        let blocks = match operation {
+            Operation::Write => self.stage_limit() / if fast { 2 } else { 4 },
+            Operation::Read if fast => (2 * budget.reserve_frames()).min(budget.cache_frames() / 2),
+            Operation::Read => 0,
+        };
+        budget.window(operation).max(blocks as u64 * budget.block.bytes())
     }
 
     /// The size of a long write: a round's worth, and enough to reach every server.

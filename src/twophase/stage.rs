@@ -16,7 +16,7 @@ use crate::clock::Moment;
 use crate::comm::{Arena, BlockIndex, FrameId, Frames, Locked, Shared, Table};
 use crate::error::Result;
 use crate::extent::{BlockId, BlockSize, Extent, Rank};
-use crate::span::Piece;
+use crate::span::{Piece, copy_all};
 
 /// Bound the time and the memory that one haul takes.
 const HAUL_PIECES: usize = 1 << 16;
@@ -28,6 +28,8 @@ struct Slot {
     in_use: u32,
     /// Staged bytes. The bitmap is only meaningful between none and all.
     filled: u32,
+    /// A bit of the bitmap stands for 2^grain bytes.
+    grain: u32,
     /// Ranks that are copying into the frame.
     pins: u32,
     /// Counts writes, so that one made during a haul keeps the block here.
@@ -71,12 +73,13 @@ impl State {
         if extent.len as u32 == size {
             slot.filled = size;
         } else {
+            let (words, start) = (&mut self.bitmaps[words], self.block.within(extent.offset));
+            let bytes = start..start + extent.len as usize;
             if slot.filled == 0 {
-                self.bitmaps[words.clone()].fill(0);
+                slot.grain = (bytes.start | bytes.end).trailing_zeros();
+                bitmap::clear(words, slot.grain);
             }
-            let start = self.block.within(extent.offset);
-            slot.filled +=
-                bitmap::set(&mut self.bitmaps[words], start..start + extent.len as usize);
+            slot.filled += bitmap::mark(words, &mut slot.grain, bytes);
         }
         let count = &mut self.header[0].completed;
         if slot.filled == size && (*count as usize) < self.completed.len() {
@@ -92,10 +95,8 @@ impl State {
             0 => {}
             filled if filled == self.block.bytes() => visit(extent),
             _ => {
-                for run in bitmap::runs(
-                    &self.bitmaps[self.words(frame)],
-                    start..start + extent.len as usize,
-                ) {
+                let (words, grain) = (&self.bitmaps[self.words(frame)], self.slots[frame].grain);
+                for run in bitmap::marked(words, grain, start..start + extent.len as usize) {
                     visit(Extent::new(
                         extent.offset + (run.start - start) as u64,
                         run.len() as u64,
@@ -178,7 +179,7 @@ impl Stage {
     }
 
     /// Stages as many of `pieces` as fit in `limit` blocks. None may cross a block boundary.
-    pub fn put(&self, pieces: &[Piece<'_>], writer: Rank, limit: usize) -> Put {
+    pub fn put<'a>(&'a self, pieces: &[Piece<'a>], writer: Rank, limit: usize) -> Put {
         let mut placed = Vec::new();
         let mut state = self.state.lock();
         let was_empty = self.blocks() == 0;
@@ -189,11 +190,12 @@ impl Stage {
         }
         drop(state);
 
+        let mut copies = Vec::with_capacity(pieces.len());
         for &(frame, group) in &placed {
-            for piece in group {
-                self.place(frame, piece.extent()).span.copy_from(piece.span);
-            }
+            let copy = |piece: &Piece<'a>| [self.place(frame, piece.extent()).span, piece.span];
+            copies.extend(group.iter().map(copy));
         }
+        copy_all(&copies);
 
         let mut state = self.state.lock();
         let (mut count, mut end) = (0, state.header[0].pending_end);

@@ -5,7 +5,7 @@ use super::exchange::Exchange;
 use super::pipeline::Budget;
 use crate::comm::{Arena, Comm, Node, Reduction};
 use crate::error::Result;
-use crate::extent::{Extent, Operation};
+use crate::extent::Extent;
 use crate::store::Grain;
 
 /// What all ranks ask for in one call.
@@ -15,6 +15,8 @@ pub struct Survey {
     /// Whether some rank starts before the previous one ends. This is ROMIO's test, so that
     /// `automatic` means the same here.
     pub interleaved: bool,
+    /// On one node, how much of the file a round takes.
+    window: u64,
 }
 
 fn interleaves(previous: Extent, this: Extent) -> bool {
@@ -58,20 +60,29 @@ impl Team {
         self.node.barrier(&*self.comm);
     }
 
-    /// Collective. `mine` is from the first byte that this rank asks for to the last.
-    pub fn survey(&self, mine: Extent) -> Survey {
+    /// Collective. Like the communicator's, but a node's ranks sleep where MPI might spin, and on
+    /// one node success takes no message.
+    pub fn agree<T>(&self, outcome: Result<T>) -> Result<T> {
+        let failures = self.node.gather(&*self.comm, [outcome.is_err().into(), 0, 0]);
+        let settled = !self.spans_nodes() && failures.iter().all(|failed| failed[0] == 0);
+        if settled { outcome } else { self.comm.agree(outcome) }
+    }
+
+    /// Collective. `mine` is from the first byte that this rank asks for to the last, and `window`
+    /// is the size of round that it would choose.
+    pub fn survey(&self, mine: Extent, window: u64) -> Survey {
         let mine = if mine.is_empty() { Extent::default() } else { mine };
         if !self.spans_nodes() {
-            let all: Vec<Extent> = self
-                .node
-                .gather(&*self.comm, bytemuck::cast(mine))
-                .into_iter()
-                .map(bytemuck::cast)
-                .collect();
+            let offers = self.node.gather(&*self.comm, [mine.offset, mine.len, window]);
+            let all: Vec<_> = offers.iter().map(|offer| Extent::new(offer[0], offer[1])).collect();
             let start = all.iter().copied().map(start_or_limit).fold(Extent::LIMIT, u64::min);
             let end = all.iter().map(|extent| extent.end()).fold(0, u64::max);
             let interleaved = all.windows(2).any(|pair| interleaves(pair[0], pair[1]));
-            return Survey { reach: Extent::between(start, end), interleaved };
+            return Survey {
+                reach: Extent::between(start, end),
+                interleaved,
+                window: offers[0][2],
+            };
         }
         let (rank, size, mut previous) = (self.comm.rank(), self.comm.size(), Extent::default());
         let (to, from) = ((rank + 1) % size, (rank + size - 1) % size);
@@ -90,6 +101,7 @@ impl Team {
         Survey {
             reach: Extent::between(Extent::LIMIT - most[0], most[1]),
             interleaved: most[2] != 0,
+            window,
         }
     }
 
@@ -101,7 +113,7 @@ impl Team {
         } else {
             lowest[0] = self
                 .node
-                .gather(&*self.comm, [lowest[0], 0])
+                .gather(&*self.comm, [lowest[0], 0, 0])
                 .iter()
                 .map(|pair| pair[0])
                 .fold(Extent::LIMIT, u64::min);
@@ -113,13 +125,8 @@ impl Team {
     /// that a block's pieces all arrive in the same round. Stretches that nobody wants are
     /// skipped. `round` handles this rank's pieces before the window's end, and returns where its
     /// next piece starts. Collective.
-    pub fn in_rounds(
-        &self,
-        survey: Survey,
-        operation: Operation,
-        mut round: impl FnMut(Extent) -> Option<u64>,
-    ) {
-        let (size, block) = (self.budget.window(operation), self.budget.block.bytes());
+    pub fn in_rounds(&self, survey: Survey, mut round: impl FnMut(Extent) -> Option<u64>) {
+        let (size, block) = (survey.window, self.budget.block.bytes());
         let mut next = Some(survey.reach.offset).filter(|_| !survey.reach.is_empty());
         while let Some(offset) = next {
             let window = window_at(&self.grains, offset, size, block);
