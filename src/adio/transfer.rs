@@ -12,6 +12,7 @@ use crate::request::{Request, Strided};
 
 /// # Safety
 /// `file` is ROMIO's and open, and `call` describes memory that is the program's.
+#[inline(always)]
 unsafe fn transfer(file: shim_file, call: &slacache_call) -> Result<u64> {
     // SAFETY: ROMIO has checked the file and both datatypes.
     let (view, type_size, filetype, memory_type, last_pointer) = unsafe {

@@ -7,6 +7,7 @@ mod open;
 mod place;
 mod read;
 mod seats;
+mod straight;
 mod write;
 
 pub use close::delete;
@@ -71,6 +72,7 @@ impl File {
     }
 
     /// Runs one of the program's calls, counting the time that it is kept waiting.
+    #[inline(always)]
     fn timed<T>(&self, call: impl FnOnce() -> T) -> T {
         let start = self.settings.stats.is_some().then(Moment::now);
         let outcome = call();

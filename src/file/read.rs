@@ -20,11 +20,18 @@ pub enum AtEnd {
 
 impl File {
     /// Returns the bytes read.
+    #[inline(always)]
     pub fn read(&self, mut request: Request<'_>, at_end: AtEnd) -> Result<u64> {
-        self.timed(|| {
-            self.admit(&mut request, Operation::Read, false)?;
-            self.read_alone(request, at_end)
-        })
+        self.timed(
+            #[inline(always)]
+            || {
+                if self.try_straight(&request, Operation::Read)? {
+                    return Ok(request.file.len());
+                }
+                self.admit(&mut request, Operation::Read, false)?;
+                self.read_alone(request, at_end)
+            },
+        )
     }
 
     /// Collective. An aggregated read always pads.

@@ -12,11 +12,18 @@ use crate::twophase::Order;
 
 impl File {
     /// Returns the bytes written.
+    #[inline(always)]
     pub fn write(&self, mut request: Request<'_>) -> Result<u64> {
-        self.timed(|| {
-            self.admit(&mut request, Operation::Write, false)?;
-            self.write_alone(&request).map(|()| request.file.len())
-        })
+        self.timed(
+            #[inline(always)]
+            || {
+                if self.try_straight(&request, Operation::Write)? {
+                    return Ok(request.file.len());
+                }
+                self.admit(&mut request, Operation::Write, false)?;
+                self.write_alone(&request).map(|()| request.file.len())
+            },
+        )
     }
 
     /// Collective.
@@ -101,7 +108,7 @@ impl File {
     }
 
     /// Even a write that failed may have changed some of `pieces`.
-    fn changed(&self, pieces: &[Piece<'_>], wholly: bool) {
+    pub(super) fn changed(&self, pieces: &[Piece<'_>], wholly: bool) {
         self.cache.invalidate(pieces.iter().map(|piece| piece.extent()));
         if let Some(last) =
             pieces.last().filter(|last| wholly && last.end() > self.known_size.load(SeqCst))

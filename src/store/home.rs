@@ -9,9 +9,9 @@ use std::sync::{Arc, OnceLock};
 use rustix::fs::OFlags;
 
 use super::figures::{Distance, Figures};
-use super::meter::{Given, Meters};
+use super::meter::{Given, Meters, Pace};
 use super::placed::{Moved, Placed};
-use super::{Access, Stamp, descriptor, lock, vectored};
+use super::{Access, Stamp, descriptor, lock, mapped, vectored};
 use crate::comm::Arena;
 use crate::error::{Context, Error, Result};
 use crate::extent::{Extent, Operation, Striping};
@@ -102,10 +102,35 @@ impl Home {
         if let Some(file) = self.reopened.get() {
             return Ok(file);
         }
-        // Through the descriptor, as the name may lead to another file by now.
-        let same = format!("/proc/self/fd/{}", self.file()?.as_raw_fd());
-        let file = File::options().write(true).open(same).context("drain", self.path())?;
+        let file = File::options().write(true).open(self.same()?).context("drain", self.path())?;
         Ok(self.reopened.get_or_init(|| file))
+    }
+
+    /// A name for the open file. Its own may lead to another by now.
+    fn same(&self) -> Result<String> {
+        Ok(format!("/proc/self/fd/{}", self.file()?.as_raw_fd()))
+    }
+
+    /// Tries one plain call for all of `piece` on a fast home, and returns whether that did it.
+    #[inline(always)]
+    pub fn try_at_once(&self, operation: Operation, piece: Piece<'_>) -> Result<bool> {
+        let (allowed, action) = match operation {
+            Operation::Read => (self.is_readable(), "read"),
+            Operation::Write => (self.is_writable(), "write"),
+        };
+        if !allowed || self.access.placed().is_some() {
+            return Ok(false);
+        }
+        let (file, meter) = (self.file()?, self.meters.of(operation));
+        let outcome = meter.time_locally(piece.bytes(), || vectored::once(operation, file, piece));
+        if operation == Operation::Write {
+            self.unsynced.store(true, SeqCst);
+        }
+        let whole = outcome.context(action, self.path())?;
+        if whole {
+            self.stats.moved(operation, Tier::Home, piece.bytes(), [piece.extent()]);
+        }
+        Ok(whole)
     }
 
     pub fn stamp(&self) -> Result<Stamp> {
@@ -208,8 +233,31 @@ impl Home {
     pub fn write(&self, pieces: &[Piece<'_>]) -> Result<()> {
         match self.access.placed() {
             Some(placed) => self.write_placed(placed, pieces),
-            None => runs(pieces).try_for_each(|run| self.write_run(run, None)),
+            None => mapped::groups(pieces).try_for_each(|(group, dense)| {
+                // Only a local file system has one page cache for all who write the file.
+                if dense && self.access.pace() != Pace::LikelySlow {
+                    self.write_dense(group)
+                } else {
+                    self.write_runs(group)
+                }
+            }),
         }
+    }
+
+    fn write_runs(&self, pieces: &[Piece<'_>]) -> Result<()> {
+        runs(pieces).try_for_each(|run| self.write_run(run, None))
+    }
+
+    fn write_dense(&self, group: &[Piece<'_>]) -> Result<()> {
+        let [first, inner @ .., last] = group else { return self.write_runs(group) };
+        // The last piece gives the file its size, and the first, afterwards, its time.
+        self.write_run(&[*last], None)?;
+        let file = File::options().read(true).write(true).open(self.same()?);
+        match file.and_then(|file| mapped::write(&file, inner)) {
+            Ok(()) => self.count(Operation::Write, total_bytes(inner), 0, runs(inner).map(reach)),
+            Err(_) => self.write_runs(inner)?,
+        }
+        self.write_run(&[*first], None)
     }
 
     /// Writes sorted, disjoint `pieces` so that every server is busy and sees its own in order.

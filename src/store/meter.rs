@@ -18,6 +18,11 @@ const FAST: Figures = Figures { startup: 15e-6, per_byte: 1.0 / 700e6 };
 /// is more than a scheduler's hiccup or a server's write buffer explains.
 const CONVINCING: i64 = 40_000_000;
 
+/// The nanoseconds that a fast tier may take for `len` bytes.
+fn allowance(len: u64) -> i64 {
+    ((FAST.startup + len as f64 * FAST.per_byte) * 1e9) as i64
+}
+
 /// What is known of a tier before its first request.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pace {
@@ -121,9 +126,8 @@ impl Meter {
         distance: Option<Distance>,
         request: impl FnOnce() -> T,
     ) -> (T, Distance) {
-        let allowance = ((FAST.startup + extent.len as f64 * FAST.per_byte) * 1e9) as i64;
         if self.is_fast() {
-            return (self.time_locally(allowance, request), Distance::FAR);
+            return (self.time_locally(extent.len, request), Distance::FAR);
         }
         let distance = {
             let state = &mut self.state.lock()[0];
@@ -135,7 +139,7 @@ impl Meter {
         let outcome = request();
 
         let state = &mut self.state.lock()[0];
-        self.catch_up(state, allowance);
+        self.catch_up(state, allowance(extent.len));
         state.in_flight -= servers;
         state.sample.startups += servers as f64 * distance.positioning(servers);
         state.sample.bytes += extent.len as f64;
@@ -155,13 +159,15 @@ impl Meter {
         self.time_on(1, Extent::new(0, len), Some(Distance::FAR), request).0
     }
 
-    fn time_locally<T>(&self, allowance: i64, request: impl FnOnce() -> T) -> T {
+    /// Times a request for `len` bytes of a fast tier.
+    #[inline(always)]
+    pub fn time_locally<T>(&self, len: u64, request: impl FnOnce() -> T) -> T {
         if self.pace == Pace::AlwaysFast {
             return request();
         }
         let start = Moment::now();
         let outcome = request();
-        let excess = start.elapsed().as_nanos() as i64 - allowance;
+        let excess = start.elapsed().as_nanos() as i64 - allowance(len);
         if (self.local_excess.fetch_add(excess, Relaxed) + excess).abs() > CONVINCING / 16 {
             self.weigh(&mut self.state.lock()[0], self.local_excess.swap(0, Relaxed));
         }

@@ -6,6 +6,7 @@ pub mod figures;
 pub mod flash;
 mod home;
 mod lock;
+mod mapped;
 mod marks;
 mod meter;
 pub mod placed;

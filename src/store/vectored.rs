@@ -4,20 +4,19 @@ use std::fs::File;
 use std::io::{Error, ErrorKind, Result};
 use std::os::fd::AsRawFd;
 
-use crate::extent::Extent;
+use crate::extent::{Extent, Operation};
 use crate::span::{Piece, reach};
 
 /// Linux's limit on the buffers of one call.
-const MOST_BUFFERS: usize = 1024;
-
-#[derive(Clone, Copy)]
-enum Call {
-    Read,
-    Write,
-}
+pub const MOST_BUFFERS: usize = 1024;
 
 /// Returns the bytes moved, which fall short only if a call moves nothing.
-fn repeat(call: Call, file: &File, offset: u64, mut buffers: &mut [libc::iovec]) -> Result<u64> {
+fn repeat(
+    call: Operation,
+    file: &File,
+    offset: u64,
+    mut buffers: &mut [libc::iovec],
+) -> Result<u64> {
     let mut done = 0;
     while !buffers.is_empty() {
         let count = buffers.len().min(MOST_BUFFERS) as i32;
@@ -25,10 +24,14 @@ fn repeat(call: Call, file: &File, offset: u64, mut buffers: &mut [libc::iovec])
         // SAFETY: the buffers come from spans that the caller still holds.
         let moved = unsafe {
             match (call, &*buffers) {
-                (Call::Read, [only]) => libc::pread(descriptor, only.iov_base, only.iov_len, at),
-                (Call::Write, [only]) => libc::pwrite(descriptor, only.iov_base, only.iov_len, at),
-                (Call::Read, _) => libc::preadv(descriptor, buffers.as_ptr(), count, at),
-                (Call::Write, _) => libc::pwritev(descriptor, buffers.as_ptr(), count, at),
+                (Operation::Read, [only]) => {
+                    libc::pread(descriptor, only.iov_base, only.iov_len, at)
+                }
+                (Operation::Write, [only]) => {
+                    libc::pwrite(descriptor, only.iov_base, only.iov_len, at)
+                }
+                (Operation::Read, _) => libc::preadv(descriptor, buffers.as_ptr(), count, at),
+                (Operation::Write, _) => libc::pwritev(descriptor, buffers.as_ptr(), count, at),
             }
         };
         let mut moved = match usize::try_from(moved).map_err(|_| Error::last_os_error()) {
@@ -50,7 +53,7 @@ fn repeat(call: Call, file: &File, offset: u64, mut buffers: &mut [libc::iovec])
     Ok(done)
 }
 
-fn transfer(call: Call, file: &File, run: &[Piece<'_>]) -> Result<u64> {
+fn transfer(call: Operation, file: &File, run: &[Piece<'_>]) -> Result<u64> {
     if let [only] = run {
         return repeat(call, file, only.offset, &mut [only.span.iovec()]);
     }
@@ -66,9 +69,27 @@ fn transfer(call: Call, file: &File, run: &[Piece<'_>]) -> Result<u64> {
     repeat(call, file, run.first().map_or(0, |first| first.offset), &mut buffers)
 }
 
+/// Makes one call for `piece`, and returns whether that moved all of it.
+#[inline(always)]
+pub fn once(operation: Operation, file: &File, piece: Piece<'_>) -> Result<bool> {
+    let (descriptor, at) = (file.as_raw_fd(), piece.offset as libc::off_t);
+    let libc::iovec { iov_base, iov_len } = piece.span.iovec();
+    // SAFETY: the buffer is a span that the caller still holds.
+    let moved = unsafe {
+        match operation {
+            Operation::Read => libc::pread(descriptor, iov_base, iov_len, at),
+            Operation::Write => libc::pwrite(descriptor, iov_base, iov_len, at),
+        }
+    };
+    match usize::try_from(moved).map_err(|_| Error::last_os_error()) {
+        Err(error) if error.kind() != ErrorKind::Interrupted => Err(error),
+        moved => Ok(moved.is_ok_and(|moved| moved == iov_len)),
+    }
+}
+
 /// Fills `run`, which is unbroken in the file. Returns the bytes that the file had.
 pub fn read(file: &File, run: &[Piece<'_>]) -> Result<u64> {
-    transfer(Call::Read, file, run)
+    transfer(Operation::Read, file, run)
 }
 
 /// As `read`, with zeros past the end of the file.
@@ -83,6 +104,6 @@ pub fn read_or_zero(file: &File, run: &[Piece<'_>]) -> Result<u64> {
 
 /// Writes all of `run`, which is unbroken in the file.
 pub fn write(file: &File, run: &[Piece<'_>]) -> Result<()> {
-    let written = transfer(Call::Write, file, run)?;
+    let written = transfer(Operation::Write, file, run)?;
     if written < reach(run).len { Err(ErrorKind::WriteZero.into()) } else { Ok(()) }
 }

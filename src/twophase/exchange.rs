@@ -17,7 +17,7 @@ use crate::comm::{Arena, Comm, Locked, Node, Table};
 use crate::error::Result;
 use crate::extent::{Extent, Operation};
 use crate::request::Walk;
-use crate::span::{Piece, Span, packed};
+use crate::span::{Piece, Span, copy_all, packed};
 use crate::store::Grain;
 
 /// How a domain's owner reads for the others.
@@ -51,6 +51,12 @@ impl Parcel {
 
 fn total(extents: &[Extent]) -> usize {
     extents.iter().map(|extent| extent.len as usize).sum()
+}
+
+/// Each piece's memory, and its place in a mailbox's `data`.
+fn pairs<'a>(pieces: &[Piece<'a>], data: &'a mut [u8]) -> impl Iterator<Item = [Span<'a>; 2]> {
+    let places = packed(pieces.iter().map(|piece| piece.extent()), Span::new(data));
+    pieces.iter().zip(places).map(|(piece, place)| [piece.span, place.span])
 }
 
 pub struct Exchange {
@@ -118,9 +124,7 @@ impl Exchange {
             }
             let most = (domain.end() - offset).min((data.len() - used) as u64);
             let piece = walk.take(most).expect("it has an offset");
-            if operation == Operation::Write {
-                Span::new(&mut data[used..used + piece.span.len()]).copy_from(piece.span);
-            }
+
             match extents[..listed].last_mut() {
                 Some(last) if last.end() == offset && offset != domain.offset => {
                     last.len += piece.bytes()
@@ -129,6 +133,11 @@ impl Exchange {
             }
             used += piece.span.len();
             pieces.push(piece);
+        }
+        if operation == Operation::Write {
+            copy_all(
+                &pairs(&pieces, data).map(|[piece, packed]| [packed, piece]).collect::<Vec<_>>(),
+            );
         }
         count[0] = listed;
         pieces
@@ -294,12 +303,7 @@ impl Team {
             if operation == Operation::Read {
                 self.node_barrier();
                 let mut mailbox = exchange.mailboxes[self.node.place].lock();
-                let answers =
-                    packed(pieces.iter().map(|piece| piece.extent()), Span::new(&mut mailbox.data));
-                pieces
-                    .iter()
-                    .zip(answers)
-                    .for_each(|(piece, answer)| piece.span.copy_from(answer.span));
+                copy_all(&pairs(&pieces, &mut mailbox.data).collect::<Vec<_>>());
             }
         }
         outcome

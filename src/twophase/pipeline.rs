@@ -122,6 +122,15 @@ impl Pipeline {
         self.router.goes_straight(&self.store, operation)
     }
 
+    /// Whether requests go straight home, and nothing is on its way there or could be.
+    #[inline]
+    pub fn is_clear(&self, operation: Operation) -> bool {
+        self.store.home.meters.of(operation).is_fast()
+            && !self.store.flash.is_owned()
+            && self.stage.blocks() == 0
+            && !self.failure.is_set()
+    }
+
     /// The most blocks that may be staged.
     pub(super) fn stage_limit(&self) -> usize {
         // A partly staged block takes an eighth more, for its bitmap.

@@ -1,5 +1,7 @@
 //! Two-phase I/O and write-behind.
 
+use slacache::request::Request;
+
 use crate::site::*;
 
 #[test]
@@ -29,6 +31,37 @@ fn holes_are_neither_read_nor_rewritten() {
         assert_same(&site.content("f"), &expected);
         assert_eq!((stats.get("home_read"), stats.get("home_written")), (0, 200 * K));
     }
+}
+
+#[test]
+fn separate_opens_that_interleave_tiny_pieces_keep_each_others_bytes() {
+    let (site, content) = (Site::new(0), noise(1, 3 * 8 * 200 * K));
+    std::thread::scope(|scope| {
+        for open in 0..3 {
+            let (job, content) = (site.job("f", 1), &content);
+            let place = vector(open * 8, 8, 3 * 8, 200 * K);
+            scope.spawn(move || job.run(|rank| rank.write(place.clone(), content)));
+        }
+    });
+    assert_same(&site.content("f"), &content);
+}
+
+#[test]
+fn small_requests_to_a_fast_home_see_staged_bytes_and_the_end_of_the_file() {
+    let (site, old, new) = (Site::new(0), noise(1, 3000), noise(2, 3000));
+    let job = site.job("f", 1).set("hdd_startup", "1us").set("hdd_bandwidth", "10G");
+    job.run(|rank| {
+        rank.write(at(0, 3000), &old);
+        assert_same(&rank.try_read(at(2000, 2000)).unwrap(), &old[2000..]);
+        rank.write(vector(0, 10, 20, 100), &new);
+        rank.check(at(40, 10), &new);
+        rank.write(at(0, 2000), &old);
+        rank.check(at(0, 3000), &old);
+    });
+    assert_same(&site.content("f"), &old);
+    job.read_only().run(|rank| {
+        assert!(rank.file.write(Request::new(at(0, 1), &mut [0])).is_err());
+    });
 }
 
 #[test]
