@@ -6,6 +6,8 @@ use std::fs;
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Command, Stdio};
 
+use serde::Deserialize;
+
 use crate::installation::{driver, in_checkout, installed};
 use crate::outcome::note_skipped;
 use crate::{Job, Program, Scratch, Stats, command, run};
@@ -13,7 +15,8 @@ use crate::{Job, Program, Scratch, Stats, command, run};
 const LACKING_PRIVILEGE: i32 = 77;
 
 /// Who sees the directories that [`Job::ssd_tier`] names.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Flash {
     /// All hosts mount the same ones.
     Shared,

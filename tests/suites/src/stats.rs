@@ -2,10 +2,14 @@
 
 use serde::Deserialize;
 
+use crate::Flash;
+
 /// The keys that every line must have. The `u64`s count bytes, over all ranks.
 #[derive(Debug, Deserialize)]
 pub struct Stats {
     pub nodes: usize,
+    /// Only where several nodes use the SSD tier.
+    pub flash_shape: Option<Flash>,
     pub requested_read: u64,
     pub requested_written: u64,
     pub home_read: u64,

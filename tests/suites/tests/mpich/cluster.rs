@@ -7,10 +7,12 @@ use slacache_suites::{Cluster, Flash, Job, Program, run};
 use crate::model;
 
 #[track_caller]
-fn assert_spanned(cluster: &Cluster, hosts: usize) {
+fn assert_recognised(cluster: &Cluster, hosts: usize, flash: Flash) {
     if driver() == "slacache" {
         let closes = cluster.stats();
         assert!(closes.iter().all(|close| close.nodes == hosts), "{closes:?}");
+        let shapes: Vec<_> = closes.iter().filter_map(|close| close.flash_shape).collect();
+        assert!(!shapes.is_empty() && shapes.iter().all(|&shape| shape == flash), "{shapes:?}");
     }
 }
 
@@ -24,7 +26,7 @@ fn check_model(hosts: usize, flash: Flash, steps: u32, configure: fn(Job) -> Job
     let Some(cluster) = Cluster::start(hosts, flash) else { return };
     let seed = 900 + 10 * hosts + flash as usize;
     configure(model(&cluster, hosts, &driver(), seed, steps)).run().assert_no_errors();
-    assert_spanned(&cluster, hosts);
+    assert_recognised(&cluster, hosts, flash);
 }
 
 fn immediate(job: Job) -> Job {
@@ -50,7 +52,7 @@ fn check_btio(hosts: usize, flash: Flash) {
             assert!(outcome.assert_success().stdout.contains("verified"), "{outcome}");
         }
     }
-    assert_spanned(&cluster, hosts);
+    assert_recognised(&cluster, hosts, flash);
 }
 
 const SHORT: u32 = 60;

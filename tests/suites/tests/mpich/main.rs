@@ -3,11 +3,13 @@
 
 mod cluster;
 mod errors;
+mod handover;
 mod installation;
 mod large;
 mod lifecycle;
 mod model;
 mod mpich_suite;
+mod opens;
 mod outside;
 mod progress;
 mod romio;
