@@ -104,6 +104,8 @@ int shim_send_receive(shim_comm comm, int to, const void *outgoing, int outgoing
 int shim_split(shim_comm comm, bool member, shim_comm *subgroup);
 int shim_free(shim_comm comm);
 int shim_progress(shim_comm comm);
+/* Has MPI_Finalize call slacache_finalize. Once is enough. */
+void shim_watch_finalize(void);
 
 /* The driver (src/adio). Those that return int return an MPI error code. */
 
@@ -131,6 +133,7 @@ int slacache_size(shim_file file, int64_t *size);
 int slacache_resize(shim_file file, int64_t size);
 int slacache_preallocate(shim_file file, int64_t size);
 int slacache_set_atomic(shim_file file, bool atomic);
+void slacache_finalize(shim_comm world);
 void slacache_release_plan(const void *plan);
 
 #endif

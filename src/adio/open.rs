@@ -1,13 +1,13 @@
-//! Open, close and delete.
+//! Open, close and delete, and the end of the program.
 
 use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, Once};
 
 use super::comm::MpiComm;
 use super::error::{Scope, announce, guarded, plain};
-use super::shim::{self, shim_file};
+use super::shim::{self, shim_comm, shim_file};
 use super::{State, hints};
 use crate::comm::{Comm, Host};
 use crate::error::{Kind, Result};
@@ -51,6 +51,8 @@ unsafe fn open(file: shim_file) -> Result<()> {
         })?;
         static OPEN_FILES: LazyLock<Arc<Household>> = LazyLock::new(Arc::default);
         opened.join(&OPEN_FILES);
+        static WATCH: Once = Once::new();
+        WATCH.call_once(|| shim::shim_watch_finalize());
         hints::publish(file, opened.settings());
         if opening.append {
             shim::shim_set_pointer(file, opened.size_at_open() as i64);
@@ -86,4 +88,13 @@ unsafe extern "C" fn slacache_delete(name: *const c_char) -> c_int {
     // SAFETY: ROMIO passes a C string.
     let path = unsafe { path(name) };
     guarded(Scope::Independent, || file::delete(&path, &Sources::from_environment(Vec::new())))
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn slacache_finalize(world: shim_comm) {
+    guarded(Scope::Collective, || {
+        // SAFETY: MPI keeps the communicator until this returns.
+        file::finalize(&|| unsafe { MpiComm::new(world, false) }.progress());
+        Ok(())
+    });
 }

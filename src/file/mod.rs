@@ -10,6 +10,7 @@ mod seats;
 mod straight;
 mod write;
 
+pub use at_exit::finalize;
 pub use close::delete;
 pub use household::Household;
 pub use open::{Aggregation, Hints, Mode, Options};
@@ -47,6 +48,7 @@ pub struct File {
     worker: Option<Worker>,
     /// A claim on the file's entry in the SSD tier that is held for its own sake.
     _standing: Standing,
+    _farewell: Arc<at_exit::Farewell>,
     membership: Option<household::Membership>,
     /// Its descriptor speeds up the allocation of pages. It is given up where descriptors are short.
     _arena: Option<Arena>,

@@ -8,7 +8,8 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use rustix::fs::OFlags;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{File, at_exit, place, seats};
+use super::at_exit::Farewell;
+use super::{File, place, seats};
 use crate::cache::Cache;
 use crate::comm::{Arena, Comm, Host, Node, Reduction, Shared};
 use crate::error::{Error, Kind, Result};
@@ -125,6 +126,7 @@ struct Stages {
     cache: Arc<Cache>,
     observer: Observer,
     known_size: Shared<AtomicU64>,
+    farewell: Farewell,
 }
 
 impl Stages {
@@ -141,6 +143,7 @@ impl Stages {
         Ok(Stages {
             observer: Observer::new(arena, node, cache.clone(), pipeline.store.stats.clone())?,
             known_size: arena.shared()?,
+            farewell: Farewell::new(arena, pipeline.clone(), node)?,
             pipeline,
             cache,
         })
@@ -245,10 +248,8 @@ impl File {
             }
             return Err(error);
         }
-        let (path, Stages { pipeline, cache, observer, known_size }, worker, standing) = prepared?;
-        if worker.is_some() {
-            at_exit::register(&pipeline);
-        }
+        let (path, Stages { pipeline, cache, observer, known_size, farewell }, worker, standing) =
+            prepared?;
         if let Some(directory) = &settings.trace {
             start_trace(&team, &observer, directory, &path, &settings, budget);
         }
@@ -263,6 +264,7 @@ impl File {
             pipeline,
             worker,
             _standing: standing,
+            _farewell: farewell.register(),
             membership: None,
             _arena: (!crowded).then_some(arena),
             flash_shape: seating.map(|(_, shape)| shape),

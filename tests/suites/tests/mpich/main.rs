@@ -18,3 +18,4 @@ mod settings;
 mod setup;
 mod statistics;
 mod traps;
+mod unclosed;
