@@ -24,7 +24,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         shim.flag("-isystem").flag(tree.join(headers));
     }
     shim.files(
-        ["comm", "datatypes", "errors", "file", "operations"]
+        ["comm", "datatypes", "errors", "file", "large_counts", "operations"]
             .map(|name| format!("c-shim/{name}.c")),
     )
     .std("gnu11")
