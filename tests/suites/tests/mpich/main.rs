@@ -4,10 +4,12 @@
 mod cluster;
 mod errors;
 mod handover;
+mod hdf5;
 mod installation;
 mod large;
 mod lifecycle;
 mod model;
+mod mpi4py;
 mod mpich_suite;
 mod opens;
 mod outside;
