@@ -4,7 +4,7 @@ PREFIX ?= target/install
 # The recipes read these from the environment, so no shell ever parses their text.
 export PREFIX MPICH_SRC MPICH_CONFIGURE
 
-.PHONY: install demo test bench lint help clean testbed
+.PHONY: install package demo test test-full bench lint help clean testbed clients
 .NOTPARALLEL:
 
 install:
@@ -17,13 +17,23 @@ demo: install testbed
 bench: install testbed
 	@ci/table bench $(ARGS)
 
-test: install testbed
+package:
+	@ci/packages build
+	@romio-patch/package
+
+test: clients
+	@ci/test
+
+test-full: clients
+	@ci/test --workspace -- --include-ignored
+
+clients: install testbed package
 	@ci/packages test
 	@ci/test-tools
-	@ci/test
 
 lint:
 	@ci/packages build lint
+	@ci/test-tools
 	@ci/lint
 
 testbed:
@@ -35,7 +45,8 @@ clean:
 help:
 	@echo 'make install [PREFIX=DIR] [MPICH_SRC=DIR|TARBALL] [MPICH_CONFIGURE=FLAGS]'
 	@echo '             MPICH with the driver; the default prefix is target/install'
+	@echo 'make package the same as a tarball that works wherever it is unpacked, in target/package'
 	@echo 'make demo    BTIO through ufs: and slacache:, side by side'
 	@echo 'make bench   the whole table of speeds; ARGS="--rows 1,5" picks rows'
-	@echo 'make test    every test'
+	@echo 'make test    the tests; test-full adds the slow and the very large ones'
 	@echo 'make lint    formatting and static checks'

@@ -13,6 +13,7 @@ mod mpi4py;
 mod mpich_suite;
 mod opens;
 mod outside;
+mod package;
 mod progress;
 mod romio;
 mod roundtrip;
