@@ -95,11 +95,23 @@ bool data_matches(const unsigned char *bytes, uint64_t seed, int64_t offset, int
 const char *home_path(const char *name);
 void home_remove(const char *name);
 void home_create(const char *name, int64_t bytes, uint64_t seed);
-void home_require_input(const char *name, int64_t bytes);
+void home_create_through_mpi(const char *name, MPI_Info hints, int64_t bytes, uint64_t seed);
+/* With `hints` other than MPI_INFO_NULL, it asks MPI for the size. */
+void home_require_input(const char *name, MPI_Info hints, int64_t bytes);
 /* Checks the size and this rank's share of the bytes. */
 bool home_check(const char *name, const struct workload *work, uint64_t seed);
 bool home_check_through_mpi(const char *name, MPI_Info hints, const struct workload *work,
                             uint64_t seed);
+
+/* timing.c: waits, and the times of chosen calls. */
+
+/* Sleeps until this many milliseconds after 1970. */
+void timing_wait_until(int64_t epoch_ms);
+/* Sorts `seconds`, of which there is at least one. */
+double timing_median(double *seconds, int64_t count);
+void timing_note_call(double seconds);
+/* The median of what all ranks noted, on rank 0; negative if none. Every rank must call it. */
+double timing_median_call(void);
 
 /* The patterns, one file each. */
 

@@ -87,12 +87,42 @@ void home_create(const char *name, int64_t bytes, uint64_t seed)
     MPI_Barrier(MPI_COMM_WORLD);
 }
 
-void home_require_input(const char *name, int64_t bytes)
+void home_create_through_mpi(const char *name, MPI_Info hints, int64_t bytes, uint64_t seed)
+{
+    MPI_File file;
+    require(MPI_File_open(MPI_COMM_WORLD, name, MPI_MODE_WRONLY | MPI_MODE_CREATE, hints, &file),
+            "MPI_File_open");
+    unsigned char *chunk = reallocate(NULL, CHUNK, 1);
+    int64_t end = share_start(bytes, rank + 1);
+    for (int64_t offset = share_start(bytes, rank); offset < end; offset += CHUNK) {
+        int length = (int)smaller(CHUNK, end - offset);
+        data_fill(chunk, seed, offset, length);
+        require(MPI_File_write_at(file, offset, chunk, length, MPI_BYTE, MPI_STATUS_IGNORE),
+                "MPI_File_write_at");
+    }
+    free(chunk);
+    require(MPI_File_sync(file), "MPI_File_sync");
+    require(MPI_File_close(&file), "MPI_File_close");
+}
+
+static int64_t size_through_mpi(const char *name, MPI_Info hints)
+{
+    MPI_File file;
+    MPI_Offset size;
+    require(MPI_File_open(MPI_COMM_WORLD, name, MPI_MODE_RDONLY, hints, &file), "MPI_File_open");
+    require(MPI_File_get_size(file, &size), "MPI_File_get_size");
+    require(MPI_File_close(&file), "MPI_File_close");
+    return size;
+}
+
+void home_require_input(const char *name, MPI_Info hints, int64_t bytes)
 {
     const char *path = home_path(name);
     int64_t size = agreed_size(path);
     if (size < 0)
         refuse("%s: no such file; add --create, or make it first with --create-only", path);
+    if (hints != MPI_INFO_NULL)
+        size = size_through_mpi(name, hints);
     if (size < bytes)
         refuse("%s holds %" PRId64 " bytes and this pattern reads %" PRId64 "; add --create",
                path, size, bytes);

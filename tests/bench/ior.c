@@ -1,5 +1,5 @@
 /* IOR's shared-file pattern: rank i works in the i-th share of the file, and a pass touches each
- * offset of the share exactly once. */
+ * offset of the share exactly once. With several regions, the ranks share each of them so. */
 #include "bench.h"
 
 #include <inttypes.h>
@@ -7,6 +7,7 @@
 enum { SEQUENTIAL, RANDOM };
 
 static int64_t request = 8 << 10, total = 128 << 20, order = SEQUENTIAL, passes = 1;
+static int64_t regions = 1, sparse = 1, time_every;
 static bool reads, collective;
 
 static const struct option options[] = {
@@ -14,6 +15,11 @@ static const struct option options[] = {
     {"--total", OPTION_SIZE, &total, "size of the file", 1, INT64_C(1) << 50, NULL},
     {"--order", OPTION_CHOICE, &order, "within a rank's share", .choices = "sequential|random"},
     {"--passes", OPTION_COUNT, &passes, "times through the file", 1, 100000, NULL},
+    {"--regions", OPTION_COUNT, &regions, "equal parts, each with 4 times the last one's request",
+     1, 16, NULL},
+    {"--sparse", OPTION_COUNT, &sparse, "read one request in this many", 1, 1 << 20, NULL},
+    {"--time-every", OPTION_SIZE, &time_every, "time the calls at multiples of this offset", 0,
+     INT64_C(1) << 50, NULL},
     {"--read", OPTION_FLAG, &reads, .help = "read instead of writing"},
     {"--collective", OPTION_FLAG, &collective, .help = "make collective calls"},
     {0}};
@@ -29,31 +35,52 @@ static void shuffle(struct extent *extents, int64_t count, uint64_t seed)
     }
 }
 
-static void plan(struct workload *work, uint64_t seed)
+/* Adds one pass over this rank's share of the `bytes` from `start`. */
+static void plan_pass(struct workload *work, int64_t start, int64_t bytes, int64_t size,
+                      bool superseded, uint64_t seed)
 {
-    if (total % (request * ranks) != 0)
+    if (bytes % product(product(size, ranks), sparse) != 0 || size > 1 << 30)
         refuse("--total %" PRId64 " does not split into whole requests of %" PRId64
                " bytes on %d ranks; use a multiple of %" PRId64,
-               total, request, ranks, request * ranks);
-    int64_t share = total / ranks, requests = share / request;
+               total, size, ranks, product(size * ranks * sparse, regions));
+    int64_t share = bytes / ranks, requests = share / size / sparse;
+    for (int64_t i = 0; i < requests; i++) {
+        int64_t chosen = (int64_t)(data_mix(~seed + (uint64_t)i) % (uint64_t)sparse);
+        int64_t offset = start + rank * share + (i * sparse + chosen) * size;
+        workload_append(work, offset, size)->superseded = superseded;
+    }
+    if (order == RANDOM)
+        shuffle(work->extents + work->extent_count - requests, requests, seed);
+}
+
+static void plan(struct workload *work, uint64_t seed)
+{
+    if (sparse > 1 && !reads)
+        refuse("--sparse is for reads; add --read");
+    if (total % regions != 0)
+        refuse("--total %" PRId64 " does not split into %" PRId64 " regions", total, regions);
     work->reads = reads;
     work->file_bytes = total;
-    for (int64_t pass = 0; pass < passes; pass++) {
-        for (int64_t i = 0; i < requests; i++)
-            workload_append(work, rank * share + i * request, request)->superseded =
-                pass < passes - 1;
-        if (order == RANDOM)
-            shuffle(work->extents + pass * requests, requests,
-                    data_mix(data_mix(seed) + (uint64_t)(pass * ranks + rank)));
-    }
+    for (int64_t pass = 0; pass < passes; pass++)
+        for (int64_t region = 0; region < regions; region++) {
+            uint64_t turn = (uint64_t)((pass * regions + region) * ranks + rank);
+            plan_pass(work, total / regions * region, total / regions, request << 2 * region,
+                      pass < passes - 1, data_mix(data_mix(seed) + turn));
+        }
 }
 
 static void run(const struct workload *work, MPI_File file, MPI_Info hints)
 {
     (void)hints;
-    for (int64_t i = 0; i < work->extent_count; i++)
-        workload_transfer(work, file, collective, work->extents[i].file_offset,
-                          work->extents[i].buffer_offset, (int)request, MPI_BYTE);
+    for (int64_t i = 0; i < work->extent_count; i++) {
+        struct extent extent = work->extents[i];
+        bool timed = time_every != 0 && extent.file_offset % time_every == 0;
+        double start = timed ? MPI_Wtime() : 0;
+        workload_transfer(work, file, collective, extent.file_offset, extent.buffer_offset,
+                          (int)extent.length, MPI_BYTE);
+        if (timed)
+            timing_note_call(MPI_Wtime() - start);
+    }
 }
 
 const struct pattern ior_pattern = {"ior", "each rank in its own share of one file", options, plan,

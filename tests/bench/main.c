@@ -12,15 +12,20 @@ static const struct pattern *const patterns[] = {
 enum { CHECK_POSIX, CHECK_MPI };
 
 static MPI_Info hints;
-static int64_t seed = 1, check = CHECK_POSIX;
+static int64_t seed = 1, check = CHECK_POSIX, opens = 1, start_at;
 static bool create, create_only, json;
 
 static const struct option common_options[] = {
     {"--hint", OPTION_HINT, &hints, .help = "an MPI info hint; may be repeated"},
     {"--seed", OPTION_COUNT, &seed, "decides the data and any random order", 0, INT64_MAX, NULL},
-    {"--create", OPTION_FLAG, &create, .help = "before reading, make FILE with POSIX writes"},
+    {"--create", OPTION_FLAG, &create, .help = "before reading, make FILE"},
     {"--create-only", OPTION_FLAG, &create_only, .help = "make FILE for later runs to read"},
-    {"--check", OPTION_CHOICE, &check, "how a written file is read back", .choices = "posix|mpi"},
+    {"--check", OPTION_CHOICE, &check, "how FILE is made and read back; mpi for a placed one",
+     .choices = "posix|mpi"},
+    {"--opens", OPTION_COUNT, &opens, "times from open to close; the median counts", 1, 1 << 20,
+     NULL},
+    {"--start-at", OPTION_COUNT, &start_at, "open no sooner than this many ms after 1970", 0,
+     INT64_C(1) << 50, NULL},
     {"--json", OPTION_FLAG, &json, .help = "print the result as one line of JSON"},
     {0}};
 
@@ -82,19 +87,27 @@ static const char *parse_arguments(const struct pattern *pattern, char **args)
     return name;
 }
 
+static void make_file(const char *name, const struct workload *work, uint64_t data_seed)
+{
+    if (check == CHECK_MPI)
+        home_create_through_mpi(name, hints, work->file_bytes, data_seed);
+    else
+        home_create(name, work->file_bytes, data_seed);
+}
+
 static void prepare_file(const char *name, const struct workload *work)
 {
     if (work->reads && !create && !create_only) {
-        home_require_input(name, work->file_bytes);
+        home_require_input(name, check == CHECK_MPI ? hints : MPI_INFO_NULL, work->file_bytes);
         return;
     }
     home_remove(name);
     if (work->reads || create_only)
-        home_create(name, work->file_bytes, (uint64_t)seed);
+        make_file(name, work, (uint64_t)seed);
     else if (work->period != 0)
         /* Gaps in a new file hold whatever the MPI library leaves there, which no check can
          * judge. Gaps in an old one must stay as they were. */
-        home_create(name, work->file_bytes, data_earlier_seed((uint64_t)seed));
+        make_file(name, work, data_earlier_seed((uint64_t)seed));
 }
 
 /* The slowest rank's seconds from open to close. No rank returns before all have closed, so
@@ -112,6 +125,18 @@ static double timed_run(const struct pattern *pattern, const char *name,
     double seconds = MPI_Wtime() - start - work->untimed_seconds;
     MPI_Allreduce(MPI_IN_PLACE, &seconds, 1, MPI_DOUBLE, MPI_MAX, MPI_COMM_WORLD);
     return seconds;
+}
+
+static double median_run(const struct pattern *pattern, const char *name,
+                         const struct workload *work)
+{
+    double *seconds = reallocate(NULL, opens, sizeof *seconds);
+    timing_wait_until(start_at);
+    for (int64_t i = 0; i < opens; i++)
+        seconds[i] = timed_run(pattern, name, work);
+    double median = timing_median(seconds, opens);
+    free(seconds);
+    return median;
 }
 
 static bool verify(const char *name, struct workload *work)
@@ -132,18 +157,22 @@ static void report(const struct pattern *pattern, const struct workload *work, d
 {
     int64_t bytes = workload_bytes(work);
     MPI_Allreduce(MPI_IN_PLACE, &bytes, 1, MPI_INT64_T, MPI_SUM, MPI_COMM_WORLD);
+    double call = timing_median_call();
     if (rank != 0)
         return;
+    char calls[64] = "";
+    if (call >= 0)
+        snprintf(calls, sizeof calls, json ? "\"call_seconds\":%.7f," : "median call %.6f s, ", call);
     const char *operation = work->reads ? "read" : "write";
     double megabytes = (double)bytes / 1e6;
     if (json)
         printf("{\"pattern\":\"%s\",\"operation\":\"%s\",\"ranks\":%d,\"bytes\":%" PRId64
-               ",\"seconds\":%.6f,\"mb_per_second\":%.3f,\"verified\":%s}\n",
-               pattern->name, operation, ranks, bytes, seconds, megabytes / seconds,
+               ",\"seconds\":%.6f,\"mb_per_second\":%.3f,%s\"verified\":%s}\n",
+               pattern->name, operation, ranks, bytes, seconds, megabytes / seconds, calls,
                verified ? "true" : "false");
     else
-        printf("%s %s on %d rank%s: %.1f MB in %.3f s, %.1f MB/s, %s\n", pattern->name, operation,
-               ranks, ranks == 1 ? "" : "s", megabytes, seconds, megabytes / seconds,
+        printf("%s %s on %d rank%s: %.1f MB in %.3f s, %.1f MB/s, %s%s\n", pattern->name, operation,
+               ranks, ranks == 1 ? "" : "s", megabytes, seconds, megabytes / seconds, calls,
                verified ? "verified" : "WRONG DATA");
 }
 
@@ -159,7 +188,7 @@ static bool benchmark(const struct pattern *pattern, char **args)
     bool verified = true;
     if (!create_only) {
         workload_prepare(&work, (uint64_t)seed);
-        double seconds = timed_run(pattern, name, &work);
+        double seconds = median_run(pattern, name, &work);
         verified = verify(name, &work);
         report(pattern, &work, seconds, verified);
     } else if (rank == 0) {
