@@ -4,11 +4,12 @@ use std::fs;
 
 use anyhow::{Context, Result};
 use serde::Deserialize;
+use slacache_testbed::Figures;
 use tempfile::NamedTempFile;
 
 use crate::{
     rows::{DEMO, Workload},
-    runner::Runner,
+    runner::{Runner, Side},
     site::Site,
 };
 
@@ -24,7 +25,7 @@ struct Statistics {
 }
 
 pub fn print(runner: &Runner) -> Result<()> {
-    let site = match Site::emulated() {
+    let site = match Site::emulated(Figures::default()) {
         Ok(site) => {
             println!("On 8 emulated disks and 4 emulated flash servers.");
             site
@@ -32,7 +33,7 @@ pub fn print(runner: &Runner) -> Result<()> {
         Err(why) => {
             println!("FUSE is not available: {why:#}.");
             println!("Running on plain directories, where flash is no faster than the home file.");
-            Site::plain()?
+            Site::under(&std::env::temp_dir())?
         }
     };
     println!("Time runs from open to close, when the home file is complete.");
@@ -46,7 +47,8 @@ pub fn print(runner: &Runner) -> Result<()> {
 fn compare(runner: &Runner, site: &Site, workload: &Workload) -> Result<()> {
     let stats = NamedTempFile::new()?;
     let baseline = runner.baseline(site, workload)?;
-    let speed = runner.driver_jobs(site, workload, 1, Some(stats.path()))?[0].speed;
+    let settings = [("stats", stats.path().into())];
+    let speed = runner.last_job(site, workload, Side::Driver(&settings), 1)?.speed;
     println!(
         "  ufs: {:.1} MB/s   {}: {:.1} MB/s   {:.2}×   ({}{:.0} MB on {} ranks, both verified)",
         baseline.mb_per_second,

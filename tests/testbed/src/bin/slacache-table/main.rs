@@ -2,7 +2,12 @@
 
 mod bench;
 mod demo;
+mod launcher;
+mod lifting;
+mod opens;
 mod papers;
+mod placement;
+mod planning;
 mod rows;
 mod runner;
 mod site;
@@ -35,6 +40,13 @@ struct Cli {
     #[arg(long, global = true, value_name = "TIME", default_value = "2min")]
     #[arg(value_parser = humantime::parse_duration)]
     timeout: Duration,
+    /// Runs of each side; an even number lets each go first equally often [default: 4 for bench
+    /// and opens, 1 for placement and lifting]
+    #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
+    runs: Option<u16>,
+    /// Run what would run on tmpfs in this directory
+    #[arg(long, global = true, value_name = "DIR")]
+    dir: Option<PathBuf>,
     #[command(subcommand)]
     table: Table,
 }
@@ -47,6 +59,17 @@ enum Table {
     Demo,
     /// The SLA-Cache paper's comparisons, in Markdown
     Papers,
+    /// Planned against fixed stripes, in Markdown
+    Placement,
+    /// Read-ahead and lifted segments, in Markdown
+    Lifting {
+        /// Only this table
+        part: Option<lifting::Part>,
+    },
+    /// The time to open and close a small file, in Markdown
+    Opens,
+    /// Draws the chart from the figures that bench has written
+    Chart { json: PathBuf, chart: PathBuf },
 }
 
 fn parse_setting(text: &str) -> Result<(String, String), &'static str> {
@@ -58,10 +81,15 @@ fn parse_setting(text: &str) -> Result<(String, String), &'static str> {
 
 fn print(cli: Cli) -> Result<()> {
     let runner = Runner::new(&cli.prefix, cli.driver, cli.set, cli.timeout)?;
+    let (runs, directory) = (|usual| cli.runs.unwrap_or(usual), cli.dir.as_deref());
     match cli.table {
-        Table::Bench(options) => bench::print(&runner, &options),
+        Table::Bench(options) => bench::print(&runner, &options, runs(4), directory),
         Table::Demo => demo::print(&runner),
         Table::Papers => papers::print(&runner),
+        Table::Placement => placement::print(&runner, runs(1)),
+        Table::Lifting { part } => lifting::print(&runner, runs(1), part),
+        Table::Opens => opens::print(&runner, runs(4), directory),
+        Table::Chart { json, chart } => bench::draw(&json, &chart),
     }
 }
 

@@ -1,10 +1,11 @@
 //! The SLA-Cache paper's comparisons of admission and layout, as a Markdown table.
 
 use anyhow::Result;
+use slacache_testbed::Figures;
 
 use crate::{
     rows::{PAPER_COLUMNS, PAPER_ROWS, Workload},
-    runner::Runner,
+    runner::{Runner, Side},
     site::Site,
 };
 
@@ -14,7 +15,7 @@ A write includes the drain. A read is the second job on its file. The last colum
 written to flash under selective admission with `auto`, over the bytes that one job moves.";
 
 pub fn print(runner: &Runner) -> Result<()> {
-    let site = Site::emulated()?;
+    let site = Site::emulated(Figures::default())?;
     let titles: Vec<_> = PAPER_COLUMNS.iter().map(|&(title, _)| title).collect();
     println!("| Workload | `ufs:` | {} | Sent to flash |", titles.join(" | "));
     println!("|---|{}", "--:|".repeat(titles.len() + 2));
@@ -35,7 +36,7 @@ fn cells(runner: &Runner, site: &Site, workload: &Workload) -> Result<Vec<String
     let mut flash_share = None;
     for &(_, settings) in PAPER_COLUMNS {
         let workload = Workload { settings, ..*workload };
-        let job = runner.driver_jobs(site, &workload, jobs, None)?[jobs - 1];
+        let job = runner.last_job(site, &workload, Side::Driver(&[]), jobs)?;
         let speed = job.speed.mb_per_second;
         cells.push(format!("{speed:.0} ({:.2}×)", speed / baseline));
         flash_share = job.flash_share;

@@ -1,33 +1,25 @@
-//! Runs a workload's jobs under `mpiexec`, each with a clean environment and a time limit.
+//! Runs a workload's jobs through one driver or another, on new files.
 
 use std::{
     cell::Cell,
     ffi::OsString,
-    fmt, fs,
-    os::unix::process::CommandExt,
     path::{Path, PathBuf},
-    process::{Command, Stdio},
-    time::Duration,
+    process::Command,
+    time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
-use slacache_testbed::process::{Ending, Interrupts};
-use tempfile::NamedTempFile;
+use slacache_testbed::Tier;
 
-use crate::{rows::Workload, site::Site};
+use crate::{
+    launcher::{Installation, Launcher},
+    rows::Workload,
+    site::Site,
+};
 
-const VARIABLE_PREFIX: &str = "SLACACHE_";
-
-/// The error that ends a whole table, where any other ends only its row.
-#[derive(Debug)]
-pub struct Interrupted;
-
-impl fmt::Display for Interrupted {
-    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("interrupted")
-    }
-}
+/// What jobs that are to start together are given to launch and fill their buffers.
+const HEAD_START: Duration = Duration::from_millis(1500);
 
 /// The line that `slacache-bench --json` prints.
 #[derive(Clone, Copy, Deserialize)]
@@ -35,6 +27,8 @@ pub struct Speed {
     pub bytes: u64,
     pub seconds: f64,
     pub mb_per_second: f64,
+    /// The median of the calls that `--time-every` picks.
+    pub call_seconds: Option<f64>,
     verified: bool,
 }
 
@@ -44,15 +38,27 @@ pub struct Job {
     pub speed: Speed,
     /// Bytes written to flash by this job and those before it, over the bytes of one job.
     pub flash_share: Option<f64>,
+    /// The same for bytes read from the disks.
+    pub disk_share: Option<f64>,
+}
+
+pub type Setting<'a> = (&'a str, OsString);
+
+/// What serves a job's MPI-IO calls.
+#[derive(Clone, Copy)]
+pub enum Side<'a> {
+    /// ROMIO's own driver, with hints that have spaces between them.
+    Ufs(&'a str),
+    OpenMpi(&'a Installation),
+    /// The driver under test, with settings beyond the workload's.
+    Driver(&'a [Setting<'a>]),
 }
 
 pub struct Runner {
-    mpiexec: PathBuf,
-    program: PathBuf,
+    pub mpich: Installation,
+    pub launcher: Launcher,
     pub driver: String,
     pub overrides: Vec<(String, String)>,
-    timeout: Duration,
-    interrupts: Interrupts,
     /// Differs for each new file, so that data left from an earlier one cannot verify.
     seed: Cell<u64>,
 }
@@ -64,117 +70,127 @@ impl Runner {
         overrides: Vec<(String, String)>,
         timeout: Duration,
     ) -> Result<Self> {
-        let installed = |name| {
-            let path = prefix.join("bin").join(name);
-            ensure!(path.is_file(), "{} is missing; run make install", path.display());
-            Ok(path)
-        };
-        Ok(Self {
-            mpiexec: installed("mpiexec")?,
-            program: installed("slacache-bench")?,
-            driver,
-            overrides,
-            timeout,
-            interrupts: Interrupts::catch()?,
-            seed: Cell::new(0),
-        })
+        let (mpich, launcher) = (Installation::at(prefix)?, Launcher::new(timeout)?);
+        Ok(Self { mpich, launcher, driver, overrides, seed: Cell::new(0) })
     }
 
     /// Runs `workload` with `ufs:`. One job stands for all, since `ufs:` keeps nothing between
     /// them.
     pub fn baseline(&self, site: &Site, workload: &Workload) -> Result<Speed> {
-        self.start_afresh(site, workload)?;
-        self.measure(self.command(site, workload, "ufs"))
+        Ok(self.last_job(site, workload, Side::Ufs(""), 1)?.speed)
     }
 
-    /// Runs `jobs` jobs in a row with the driver, which appends its statistics to `stats`.
-    pub fn driver_jobs(
+    /// Runs `count` jobs in a row on one file.
+    pub fn jobs(
         &self,
         site: &Site,
         workload: &Workload,
-        jobs: usize,
-        stats: Option<&Path>,
+        side: Side,
+        count: usize,
     ) -> Result<Vec<Job>> {
-        let mut settings = site.settings(workload.storage);
-        settings.extend(workload.settings.iter().map(|&(name, value)| (name, value.into())));
-        settings.extend(stats.map(|path| ("stats", path.into())));
-        let overrides = (self.overrides.iter()).map(|(name, value)| (&**name, value.into()));
-        let variables: Vec<_> = (settings.into_iter().chain(overrides))
-            .map(|(name, value)| (format!("{VARIABLE_PREFIX}{}", name.to_uppercase()), value))
-            .collect();
-
-        self.start_afresh(site, workload)?;
-        let run_job = |_| {
-            let mut command = self.command(site, workload, &self.driver);
-            command.envs(variables.iter().cloned());
-            let speed = self.measure(command)?;
-            let flash_share = site.flash_written().map(|bytes| bytes as f64 / speed.bytes as f64);
-            Ok(Job { speed, flash_share })
-        };
-        (0..jobs).map(run_job).collect()
+        Ok(self.at_once(site, &[*workload], side, count)?.concat())
     }
 
-    fn start_afresh(&self, site: &Site, workload: &Workload) -> Result<()> {
-        self.seed.set(self.seed.get() + 1);
+    pub fn last_job(
+        &self,
+        site: &Site,
+        workload: &Workload,
+        side: Side,
+        count: usize,
+    ) -> Result<Job> {
+        Ok(self.jobs(site, workload, side, count)?[count - 1])
+    }
+
+    /// `count` times in a row, runs `workloads` at the same time, each on a file of its own.
+    pub fn at_once(
+        &self,
+        site: &Site,
+        workloads: &[Workload],
+        side: Side,
+        count: usize,
+    ) -> Result<Vec<Vec<Job>>> {
+        let first_seed = self.seed.replace(self.seed.get() + workloads.len() as u64) + 1;
+        let command = |index: usize, side| {
+            let file = site.home().join(format!("data{index}"));
+            let mut command = self.command(site, &workloads[index], side, file);
+            command.args(["--seed", &(first_seed + index as u64).to_string()]);
+            command
+        };
         site.clear()?;
-        if workload.reads() {
-            let mut command = self.command(site, workload, "ufs");
-            command.arg("--create-only");
-            self.execute(command)?;
+        for index in (0..workloads.len()).filter(|&index| workloads[index].reads()) {
+            let mut creation = command(index, if side.places() { side } else { Side::Ufs("") });
+            creation.arg("--create-only");
+            self.launcher.run(creation)?;
         }
-        if let Some(testbed) = site.testbed() {
-            testbed.reset_counters();
-        }
-        Ok(())
-    }
-
-    fn command(&self, site: &Site, workload: &Workload, driver: &str) -> Command {
-        let mut file = OsString::from(format!("{driver}:"));
-        file.push(site.file());
-        let mut command = Command::new(&self.mpiexec);
-        command
-            .args(["-n", &workload.ranks.to_string()])
-            .arg(&self.program)
-            .args(workload.arguments.split(' '))
-            .args(["--json", "--seed", &self.seed.get().to_string()])
-            .arg(file)
-            // It would send both sides of the comparison through one driver.
-            .env_remove("ROMIO_FSTYPE_FORCE");
-        for (name, _) in std::env::vars_os() {
-            if name.as_encoded_bytes().starts_with(VARIABLE_PREFIX.as_bytes()) {
-                command.env_remove(name);
+        site.testbed().inspect(|testbed| testbed.reset_counters());
+        let round = |_| {
+            let mut commands: Vec<_> = (0..workloads.len()).map(|at| command(at, side)).collect();
+            if let [_, _, ..] = commands[..] {
+                let start = (SystemTime::now() + HEAD_START).duration_since(UNIX_EPOCH)?;
+                for command in &mut commands {
+                    command.args(["--start-at", &start.as_millis().to_string()]);
+                }
             }
+            self.launcher.run_all(commands)?.iter().map(|output| job(site, output)).collect()
+        };
+        (0..count).map(round).collect()
+    }
+
+    /// Gives `command` the site's settings, then the workload's, `more`, and the user's.
+    pub fn configure(
+        &self,
+        command: &mut Command,
+        site: &Site,
+        workload: &Workload,
+        more: &[Setting],
+    ) {
+        let own = workload.settings.iter().map(|&(name, value)| (name, value.into()));
+        let overrides = self.overrides.iter().map(|(name, value)| (&**name, value.into()));
+        let settings = site.settings(workload.storage).into_iter().chain(own);
+        for (name, value) in settings.chain(more.iter().cloned()).chain(overrides) {
+            command.env(format!("SLACACHE_{}", name.to_uppercase()), value);
+        }
+    }
+
+    fn command(&self, site: &Site, workload: &Workload, side: Side, file: PathBuf) -> Command {
+        let (mpi, mut name) = match side {
+            Side::Ufs(_) => (&self.mpich, OsString::from("ufs:")),
+            Side::OpenMpi(installation) => (installation, OsString::new()),
+            Side::Driver(_) => (&self.mpich, format!("{}:", self.driver).into()),
+        };
+        name.push(file);
+        let mut command = mpi.job(workload.ranks, &mpi.program("slacache-bench"));
+        command.args(workload.arguments.split(' ')).arg("--json").arg(name);
+        match side {
+            Side::Ufs(hints) => {
+                command.args(hints.split_whitespace().flat_map(|hint| ["--hint", hint]));
+            }
+            Side::OpenMpi(_) => {}
+            Side::Driver(more) => self.configure(&mut command, site, workload, more),
+        }
+        if side.places() {
+            command.args(["--check", "mpi"]);
         }
         command
     }
+}
 
-    fn measure(&self, command: Command) -> Result<Speed> {
-        let output = self.execute(command)?;
-        let speed: Speed = (output.lines())
-            .find_map(|line| serde_json::from_str(line).ok())
-            .with_context(|| format!("slacache-bench printed no result, but {output:?}"))?;
-        ensure!(speed.verified, "slacache-bench found wrong data");
-        Ok(speed)
+impl Side<'_> {
+    fn places(self) -> bool {
+        matches!(self, Side::Driver(settings) if settings.iter().any(|(name, _)| *name == "layout"))
     }
+}
 
-    /// Returns the standard output. Warnings and errors go straight to the user.
-    fn execute(&self, mut command: Command) -> Result<String> {
-        let output = NamedTempFile::new()?;
-        let child = command
-            .stdin(Stdio::null())
-            .stdout(output.reopen()?)
-            // Ctrl-C then reaches the job once, through us.
-            .process_group(0)
-            .spawn()
-            .with_context(|| format!("cannot run {}", self.mpiexec.display()))?;
-        let outcome = match self.interrupts.supervise(child, Some(self.timeout))? {
-            Ending::Exited(status) if status.success() => return Ok(fs::read_to_string(&output)?),
-            Ending::Exited(status) => format!("failed ({status})"),
-            Ending::TimedOut => format!("took over {:?} (see --timeout)", self.timeout),
-            Ending::Interrupted { .. } => bail!(Interrupted),
-        };
-        let words: Vec<_> = command.get_args().map(|word| word.to_string_lossy()).collect();
-        let printed = fs::read_to_string(&output)?;
-        bail!("{}", format!("mpiexec {} {outcome}\n{printed}", words.join(" ")).trim_end())
-    }
+fn job(site: &Site, output: &str) -> Result<Job> {
+    let speed: Speed = (output.lines())
+        .find_map(|line| serde_json::from_str(line).ok())
+        .with_context(|| format!("slacache-bench printed no result, but {output:?}"))?;
+    ensure!(speed.verified, "slacache-bench found wrong data");
+    let counters = |tier| site.testbed().map(|testbed| testbed.counters(tier));
+    let share = |bytes: u64| bytes as f64 / speed.bytes as f64;
+    Ok(Job {
+        speed,
+        flash_share: counters(Tier::Flash).map(|flash| share(flash.bytes_written)),
+        disk_share: counters(Tier::Disks).map(|disks| share(disks.bytes_read)),
+    })
 }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use slacache_testbed::{Figures, Testbed, Tier, comma_separated, scratch};
+use slacache_testbed::{Figures, Testbed, comma_separated, scratch};
 use tempfile::TempDir;
 
 use crate::rows::{Storage, TMPFS_BYTES};
@@ -23,15 +23,17 @@ enum Ground {
 pub struct Site {
     home: PathBuf,
     flash: Vec<PathBuf>,
+    figures: Figures,
     ground: Ground,
 }
 
 impl Site {
-    pub fn emulated() -> Result<Self> {
-        let testbed = Testbed::mount(&Figures::default())?;
+    pub fn emulated(figures: Figures) -> Result<Self> {
+        let testbed = Testbed::mount(&figures)?;
         Ok(Self {
             home: testbed.pfs(),
             flash: testbed.ssd_dirs(),
+            figures,
             ground: Ground::Emulated(testbed),
         })
     }
@@ -43,22 +45,28 @@ impl Site {
     }
 
     /// Ordinary directories in place of the emulated ones.
-    pub fn plain() -> Result<Self> {
-        Self::within(scratch::under(&std::env::temp_dir())?)
+    pub fn under(parent: &Path) -> Result<Self> {
+        let unusable = || format!("cannot make a directory in {}", parent.display());
+        Self::within(scratch::under(parent).with_context(unusable)?)
     }
 
     fn within(directory: TempDir) -> Result<Self> {
         let home = directory.path().join("home");
-        let flash: Vec<_> = (0..Figures::default().ssd_servers)
+        let figures = Figures::default();
+        let flash: Vec<_> = (0..figures.ssd_servers)
             .map(|index| directory.path().join(format!("ssd{index}")))
             .collect();
         flash.iter().chain([&home]).try_for_each(fs::create_dir)?;
         let ground = Ground::Plain { _directory: directory };
-        Ok(Self { home, flash, ground })
+        Ok(Self { home, flash, figures, ground })
     }
 
-    pub fn file(&self) -> PathBuf {
-        self.home.join("data")
+    pub fn home(&self) -> &Path {
+        &self.home
+    }
+
+    pub fn flash(&self) -> &[PathBuf] {
+        &self.flash
     }
 
     pub fn testbed(&self) -> Option<&Testbed> {
@@ -68,14 +76,9 @@ impl Site {
         }
     }
 
-    /// Bytes written to flash since the counters' reset, where there are counters.
-    pub fn flash_written(&self) -> Option<u64> {
-        Some(self.testbed()?.counters(Tier::Flash).bytes_written)
-    }
-
     /// The shape of the storage, and nothing about its speed: the driver has to learn that.
     pub fn settings(&self, storage: Storage) -> Vec<(&'static str, OsString)> {
-        let figures = Figures::default();
+        let figures = &self.figures;
         let servers = ("hdd_servers", figures.hdd_servers.to_string().into());
         let stripe = ("hdd_stripe", format!("{}K", figures.hdd_stripe >> 10).into());
         match storage {
@@ -87,7 +90,8 @@ impl Site {
 
     /// Removes all that earlier jobs left, at home and on flash.
     pub fn clear(&self) -> Result<()> {
-        for directory in self.flash.iter().chain([&self.home]) {
+        let disks = self.testbed().map(Testbed::hdd_dirs).unwrap_or_default();
+        for directory in self.flash.iter().chain(&disks).chain([&self.home]) {
             empty(directory).with_context(|| format!("cannot empty {}", directory.display()))?;
         }
         Ok(())

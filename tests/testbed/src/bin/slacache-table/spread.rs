@@ -1,8 +1,9 @@
 //! The median and range of repeated measurements.
 
-use serde::Serialize;
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Spread {
     pub least: f64,
     pub median: f64,
@@ -21,6 +22,16 @@ impl Spread {
             most: values[last],
         })
     }
+}
+
+/// The median of each figure that `run` returns, over at least one run.
+pub fn median_of<const N: usize>(
+    runs: u16,
+    run: impl Fn() -> Result<[f64; N]>,
+) -> Result<[f64; N]> {
+    let runs = (0..runs).map(|_| run()).collect::<Result<Vec<_>>>()?;
+    let spread = |index| Spread::of(runs.iter().map(|figures| figures[index])).expect("a run");
+    Ok(std::array::from_fn(|index| spread(index).median))
 }
 
 #[cfg(test)]

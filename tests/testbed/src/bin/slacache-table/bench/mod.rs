@@ -1,0 +1,165 @@
+//! The table of speeds: alternating runs of `ufs:`, the driver and its peers, judged by their
+//! median ratio.
+
+mod chart;
+mod flash_io;
+mod line;
+mod measure;
+
+use std::{
+    collections::BTreeMap,
+    fs,
+    path::{Path, PathBuf},
+};
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    launcher::{Installation, Interrupted},
+    rows::{BENCH, FLASH_IO, Row},
+    runner::Runner,
+};
+use line::{Line, Reached};
+use measure::Bench;
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The rows to run [default: all]
+    #[arg(long, value_name = "N,N", value_delimiter = ',', value_parser = parse_row)]
+    rows: Vec<u8>,
+    /// Leave the peers out
+    #[arg(long)]
+    no_peers: bool,
+    /// Open MPI, as ci/openmpi lays it out; left out if it is not there
+    #[arg(long, value_name = "DIR", default_value = "target/openmpi")]
+    openmpi: PathBuf,
+    /// PnetCDF, as ci/pnetcdf lays it out; left out if it is not there
+    #[arg(long, value_name = "DIR", default_value = "target/pnetcdf")]
+    pnetcdf: PathBuf,
+    /// Where to write the figures
+    #[arg(long, value_name = "FILE", default_value = "target/bench.json")]
+    json: PathBuf,
+    /// Where to draw them, if the whole standard table was measured
+    #[arg(long, value_name = "FILE", default_value = "docs/images/speed.svg")]
+    chart: PathBuf,
+}
+
+fn parse_row(text: &str) -> Result<u8, String> {
+    let mut numbers: Vec<_> = rows().map(|row| row.number).collect();
+    numbers.dedup();
+    (text.parse().ok())
+        .filter(|number| numbers.contains(number))
+        .ok_or_else(|| format!("the rows are {numbers:?}"))
+}
+
+fn rows() -> impl Iterator<Item = &'static Row> {
+    BENCH.iter().chain([&FLASH_IO])
+}
+
+/// The JSON file.
+#[derive(Serialize, Deserialize)]
+struct Table {
+    driver: String,
+    runs: u16,
+    overrides: BTreeMap<String, String>,
+    rows: Vec<Line>,
+}
+
+fn write(path: &Path, text: String) -> Result<()> {
+    fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
+}
+
+impl Table {
+    fn save(&self, path: &Path) -> Result<()> {
+        write(path, serde_json::to_string_pretty(self)? + "\n")
+    }
+
+    fn print_heading(&self, directory: Option<&Path>) {
+        println!("MB/s from open to close; medians, with --runs {}.", self.runs);
+        println!("Limit is the share of what the devices can do. Peers follow their row.");
+        for (name, value) in &self.overrides {
+            println!("Not the standard table: {name}={value}");
+        }
+        if let Some(directory) = directory {
+            println!("Not the standard table: {} in place of tmpfs", directory.display());
+        }
+        line::print_heading(&self.driver);
+    }
+
+    fn print_summary(&self) {
+        let count = |wanted| self.rows.iter().filter(|line| line.reached >= wanted).count();
+        println!(
+            "\nOf {} figures, {} reach their floor and {} their aim. Every byte of these was checked.",
+            self.rows.len(),
+            count(Reached::Floor),
+            count(Reached::Aim),
+        );
+        let peers = self.rows.iter().flat_map(|line| &line.peers);
+        let ahead = peers.clone().filter(|peer| peer.driver_ahead.median > 1.0).count();
+        if peers.clone().next().is_some() {
+            println!("{}: is ahead in {ahead} of {} comparisons.", self.driver, peers.count());
+        }
+    }
+}
+
+/// Draws the chart again from the figures of an earlier run.
+pub fn draw(json: &Path, chart: &Path) -> Result<()> {
+    let read = || anyhow::Ok(serde_json::from_slice::<Table>(&fs::read(json)?)?);
+    let table = read().with_context(|| format!("cannot read {}", json.display()))?;
+    write(chart, chart::svg(&table.rows))
+}
+
+pub fn print(
+    runner: &Runner,
+    options: &Options,
+    runs: u16,
+    directory: Option<&Path>,
+) -> Result<()> {
+    let overrides = runner.overrides.iter().cloned().collect();
+    let mut table = Table { driver: runner.driver.clone(), runs, overrides, rows: Vec::new() };
+    // Now, so that a bad path does not waste the measurements.
+    table.save(&options.json)?;
+    let peers = !options.no_peers;
+    let openmpi = Installation::at(&options.openmpi).ok().filter(|_| peers);
+    let pnetcdf = Some(&*options.pnetcdf).filter(|path| flash_io::is_in(path));
+    if peers && openmpi.is_none() {
+        println!("Without OMPIO: {} holds no Open MPI.", options.openmpi.display());
+    }
+    table.print_heading(directory);
+    let bench = Bench { runner, runs, directory, peers, openmpi };
+    let mut failures = 0;
+    for row in rows().filter(|row| options.rows.is_empty() || options.rows.contains(&row.number)) {
+        let title = format!("{:>2}  {:<33}", row.number, row.targets[0].title);
+        let measured = match pnetcdf {
+            _ if row.number != FLASH_IO.number => bench.measure(row),
+            Some(pnetcdf) => bench.flash_io(pnetcdf),
+            None => {
+                println!("{title} left out: {} holds no PnetCDF", options.pnetcdf.display());
+                continue;
+            }
+        };
+        match measured {
+            Ok(lines) => {
+                lines.iter().for_each(|line| line.print(row));
+                table.rows.extend(lines);
+                table.save(&options.json)?;
+            }
+            Err(error) if error.is::<Interrupted>() => return Err(error),
+            Err(error) => {
+                println!("{title} NOT MEASURED");
+                eprintln!("slacache-table: {error:#}");
+                failures += 1;
+            }
+        }
+    }
+    table.print_summary();
+    ensure!(failures == 0, "{failures} of the workloads could not be measured");
+    println!("The figures are in {}.", options.json.display());
+    let standard = table.overrides.is_empty() && directory.is_none() && table.driver == "slacache";
+    if standard && peers && options.rows.is_empty() {
+        write(&options.chart, chart::svg(&table.rows))?;
+        println!("The chart is {}.", options.chart.display());
+    }
+    Ok(())
+}
