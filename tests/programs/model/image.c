@@ -1,10 +1,14 @@
 /* Keeps the image and compares with it. Bytes past its size are always zero and unwritten. */
+#define _POSIX_C_SOURCE 200809L
 #include "image.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <inttypes.h>
+#include <spawn.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/wait.h>
 
 #include "draw.h"
 #include "run.h"
@@ -52,11 +56,31 @@ void image_compare(int64_t at, const uint8_t *found, int64_t length)
     }
 }
 
+/* Opens an ordinary copy of the placed file, which is gone once it is closed. */
+static FILE *open_export(void)
+{
+    char copy[4096];
+    snprintf(copy, sizeof copy, "%s.exported", run.home);
+    char *words[] = {(char *)run.exporter, "export", (char *)run.home, copy, NULL}, *none[] = {NULL};
+    posix_spawn_file_actions_t quiet;
+    posix_spawn_file_actions_init(&quiet);
+    posix_spawn_file_actions_addopen(&quiet, 1, "/dev/null", O_WRONLY, 0);
+    pid_t child;
+    int status;
+    if (posix_spawn(&child, run.exporter, &quiet, NULL, words, none) != 0 ||
+        waitpid(child, &status, 0) != child || status != 0)
+        fail("%s export %s failed", run.exporter, run.home);
+    posix_spawn_file_actions_destroy(&quiet);
+    FILE *file = fopen(copy, "rb");
+    remove(copy);
+    return file;
+}
+
 void image_compare_home(void)
 {
     static uint8_t chunk[1 << 18];
     int64_t at = 0, length;
-    FILE *home = fopen(run.home, "rb");
+    FILE *home = run.exporter ? open_export() : fopen(run.home, "rb");
     if (!home)
         fail("%s: %s", run.home, strerror(errno));
     for (; (length = fread(chunk, 1, sizeof chunk, home)) > 0; at += length)

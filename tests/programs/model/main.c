@@ -16,6 +16,7 @@ static const char usage[] =
     "  --seed N           which sequence of calls to make (1)\n"
     "  --steps N          how long it is (300)\n"
     "  --lazy             check the home file only after a last open with slacache_drain=sync\n"
+    "  --export TOOL      the file is placed: check the copy that `TOOL export` makes\n"
     "  --sync-visibility  put sync-barrier-sync between the steps\n"
     "  --stock            allow for the known faults of ROMIO's own drivers\n"
     "  --verbose          print every call\n";
@@ -74,6 +75,9 @@ static bool parse_arguments(char **words)
                 return false;
         } else if (strcmp(*words, "--steps") == 0) {
             if (!parse_number(*++words, &step_count) || step_count >= INT32_MAX)
+                return false;
+        } else if (strcmp(*words, "--export") == 0) {
+            if (!(run.exporter = *++words))
                 return false;
         } else if (strcmp(*words, "--lazy") == 0) {
             run.lazy = true;

@@ -11,6 +11,7 @@ enum { MOST_RANKS = 16 };
 typedef struct {
     const char *name; /* as MPI_File_open gets it */
     const char *home; /* the same without the prefix */
+    const char *exporter; /* the slacache command, if the file is placed */
     uint64_t seed;
     int steps;
     bool lazy, sync_visibility, stock, verbose;

@@ -99,6 +99,13 @@ impl<'a> Job<'a> {
         self.slow_home().ssd_tier().setting("admit", "all")
     }
 
+    /// Has new files placed over three disks and two flash servers, in regions so small that
+    /// most requests cross several stripes.
+    pub fn placed(self) -> Self {
+        let (plan, disks) = (self.scratch.plan(), self.scratch.hdd_dirs());
+        self.ssd_tier().setting("layout", plan).setting("hdd_dirs", disks)
+    }
+
     /// Keeps the driver's statistics for [`Scratch::stats`].
     pub fn record_stats(self) -> Self {
         let file = self.scratch.stats_file();

@@ -34,11 +34,32 @@ impl Scratch {
 
     /// Makes two SSD directories unless they exist, and returns them as a value for `ssd_dirs`.
     pub fn ssd_dirs(&self) -> String {
-        let directories = ["ssd0", "ssd1"].map(|name| self.path(name));
+        self.directories(&["ssd0", "ssd1"])
+    }
+
+    /// The same for three disks and `hdd_dirs`.
+    pub fn hdd_dirs(&self) -> String {
+        self.directories(&["hdd0", "hdd1", "hdd2"])
+    }
+
+    fn directories(&self, names: &[&str]) -> String {
+        let directories: Vec<_> = names.iter().map(|name| self.path(name)).collect();
         for directory in &directories {
-            fs::create_dir_all(directory).expect("an SSD directory");
+            fs::create_dir_all(directory).expect("a server's directory");
         }
         directories.join(",")
+    }
+
+    /// Writes a plan for those directories, and returns its path.
+    pub(crate) fn plan(&self) -> String {
+        const PLAN: &str = "version = 1\ndisks = 3\nflash = 2\nregions = [
+            { start = 0, disk_stripe = 512, flash_stripe = 700 },
+            { start = 30001, disk_stripe = 0, flash_stripe = '8K' },
+            { start = '200K', disk_stripe = '12K', flash_stripe = '40K' },
+            { start = '2M', disk_stripe = '64K', flash_stripe = 0 },
+            { start = 3000000, disk_stripe = '256K', flash_stripe = '1M' }]";
+        fs::write(self.path("plan"), PLAN).expect("a plan");
+        self.path("plan")
     }
 
     /// One entry for each close in the jobs that ran here with [`crate::Job::record_stats`].

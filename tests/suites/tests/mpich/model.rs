@@ -3,7 +3,7 @@
 
 use std::env;
 
-use slacache_suites::installation::driver;
+use slacache_suites::installation::{driver, installed};
 use slacache_suites::{Job, Program, Scratch, Stats, can_pretend_hosts};
 
 fn model<'a>(scratch: &'a Scratch, driver: &str, ranks: usize, seed: usize) -> Job<'a> {
@@ -46,6 +46,10 @@ fn tiny_limits(job: Job) -> Job {
 
 pub fn lazy(job: Job) -> Job {
     job.every_stage().setting("drain", "lazy").arg("--lazy")
+}
+
+fn placed(job: Job) -> Job {
+    job.placed().arg("--export").arg(installed("bin/slacache"))
 }
 
 pub fn sync_visibility(job: Job) -> Job {
@@ -163,6 +167,30 @@ fn lazy_drain_with_a_full_ssd_tier_matches_the_model() {
 #[test]
 fn sync_visibility_matches_the_model() {
     check(3, 701, &[FLASH], |job| sync_visibility(job.every_stage()));
+}
+
+#[test]
+fn placed_file_matches_the_model() {
+    check(2, 1201, &[FLASH], placed);
+}
+
+#[test]
+fn placed_file_on_slow_servers_matches_the_model() {
+    check(4, 1202, &[CACHE, FLASH], |job| placed(job.slow_home()).setting("memory", "3M"));
+}
+
+#[test]
+fn placed_file_with_its_disk_part_beside_it_and_little_flash_matches_the_model() {
+    check(3, 1203, &[FLASH], |job| {
+        placed(job.slow_home()).setting("hdd_dirs", "none").setting("ssd_capacity", "700K")
+    });
+}
+
+#[test]
+fn placed_file_on_two_hosts_matches_the_model() {
+    if can_pretend_hosts() {
+        check(4, 1204, &[FLASH], |job| placed(job.hosts(2).slow_home()));
+    }
 }
 
 #[test]

@@ -24,6 +24,13 @@ macro_rules! programs {
                 let job = job(&scratch, $name, $ranks, &$flags);
                 job.ssd_tier().setting("admit", "all").run().assert_no_errors();
             }
+
+            #[test]
+            fn passes_on_a_placed_file() {
+                let scratch = Scratch::default();
+                let job = job(&scratch, $name, $ranks, &$flags);
+                job.placed().slow_home().run().assert_no_errors();
+            }
         }
     )*};
 }
