@@ -10,7 +10,7 @@ use crate::error::{Error, Kind, Result};
 use crate::logging;
 use crate::settings::Settings;
 use crate::store::Access;
-use crate::store::placed::{self, Description, Doomed, Found, Placed, StripeTable};
+use crate::store::placed::{self, Description, Doomed, Found, Placed};
 
 /// Rank 0's part. Sets `created` if it has made a placed file.
 fn open_first(
@@ -21,9 +21,7 @@ fn open_first(
 ) -> Result<Option<Found>> {
     let layout = settings.layout.as_ref().filter(|_| mode.create);
     if let Some(layout) = layout {
-        let plan = StripeTable::read(layout)
-            .map_err(|error| Error::new(Kind::BadSetting, format!("layout: {error}")))?;
-        *created = placed::create(access.path(), &plan, settings)?;
+        *created = placed::create(access.path(), layout, settings)?;
     }
     if mode.create && !*created {
         let flags = if mode.exclusive { OFlags::CREATE | OFlags::EXCL } else { OFlags::CREATE };

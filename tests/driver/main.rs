@@ -2,6 +2,7 @@
 
 mod cache;
 mod collective;
+mod doctor;
 mod flash;
 mod household;
 mod lazy;

@@ -39,7 +39,7 @@ fn fill(job: Job, seed: u64, len: usize) -> Vec<u8> {
     content
 }
 
-fn place(site: &Site, name: &str, seed: u64) -> Vec<u8> {
+pub fn place(site: &Site, name: &str, seed: u64) -> Vec<u8> {
     fill(planned(site, name, 1), seed, 2 * M)
 }
 

@@ -7,6 +7,8 @@ use slacache::error::Result;
 use slacache::settings::Settings;
 use slacache::settings::units::approximate_size as size;
 use slacache::store::flash::admin::FileStatus;
+use slacache::store::flash::recovery::canonical;
+use slacache::store::placed::{self, Holding};
 
 use crate::output::{self, printable, say};
 
@@ -14,6 +16,7 @@ use crate::output::{self, printable, say};
 ///
 /// Lifted bytes are the clean ones that are heads of segments. Undrained bytes are synced, and
 /// not yet in the home file. For a file that a job has open, the figures are those of its last sync.
+/// A placed file is listed with the bytes of its parts on flash.
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Only this file
@@ -28,6 +31,7 @@ struct Status {
     held_bytes: u64,
     capacity_bytes: u64,
     files: Vec<FileStatus>,
+    placed: Vec<Holding>,
 }
 
 pub fn run(arguments: &Arguments, settings: &Settings) -> Result<()> {
@@ -35,7 +39,11 @@ pub fn run(arguments: &Arguments, settings: &Settings) -> Result<()> {
     let tier = output::tier(settings, file.as_deref())?;
     let files = tier.items(file.as_deref())?.into_iter().map(|item| item.status).collect();
     let (held_bytes, capacity_bytes) = tier.usage()?;
-    let status = Status { held_bytes, capacity_bytes, files };
+    let mut placed = placed::holdings(&tier.areas())?;
+    if let Some(file) = &file {
+        placed.retain(|holding| holding.file == canonical(file).display().to_string());
+    }
+    let status = Status { held_bytes, capacity_bytes, files, placed };
     if arguments.json {
         return output::say_json(&status);
     }
@@ -52,6 +60,10 @@ pub fn run(arguments: &Arguments, settings: &Settings) -> Result<()> {
         if let Some(problem) = &file.problem {
             say(format_args!("{:58}{}", "", printable(problem)))?;
         }
+    }
+    for Holding { file, bytes, at_home, .. } in &status.placed {
+        let remark = if *at_home { "" } else { " (renamed or removed since)" };
+        say(format_args!("{:>48}  {:<8}{}{remark}", size(*bytes), "placed", printable(file)))?;
     }
     if settings.ssd_dirs.is_none() {
         return Ok(());

@@ -84,6 +84,11 @@ impl Admin {
         })
     }
 
+    /// This user's directory on each server.
+    pub fn areas(&self) -> Vec<PathBuf> {
+        self.areas.iter().map(|area| area.0.clone()).collect()
+    }
+
     /// The bytes held, and the most that may be.
     pub fn usage(&self) -> Result<(u64, u64)> {
         let held = space::held(&self.areas, &space::survey(&self.areas)?)?;

@@ -20,7 +20,10 @@ use crate::store::flash::{default_capacity, recovery};
 fn areas(directories: &[PathBuf]) -> Result<Vec<StoredPath>> {
     // A missing directory must not pass for a missing file.
     let unusable = |error: Error| Error::new(Kind::Io, format!("cannot place a file: {error}"));
-    directories.iter().map(|directory| entry::area(directory).map_err(unusable)).collect()
+    let area = |directory: &PathBuf| {
+        directory.metadata().context("use", directory).and_then(|_| entry::area(directory))
+    };
+    directories.iter().map(|directory| area(directory).map_err(unusable)).collect()
 }
 
 /// What other placed files leave of `ssd_capacity`. Cached data gives way by itself.
@@ -67,6 +70,16 @@ fn describe(plan: &StripeTable, beside: &Path, settings: &Settings) -> Result<De
     })
 }
 
+fn read_plan(layout: &Path) -> Result<StripeTable> {
+    StripeTable::read(layout)
+        .map_err(|error| Error::new(Kind::BadSetting, format!("layout: {error}")))
+}
+
+/// Whether a file could be placed by the plan in `layout`.
+pub fn check_plan(layout: &Path, settings: &Settings) -> Result<()> {
+    describe(&read_plan(layout)?, Path::new("/"), settings).map(drop)
+}
+
 /// Renames `draft` to `path`, unless that exists.
 pub(super) fn publish(draft: &Path, path: &Path) -> Result<()> {
     match rustix::fs::renameat_with(CWD, draft, CWD, path, RenameFlags::NOREPLACE) {
@@ -80,13 +93,14 @@ pub(super) fn publish(draft: &Path, path: &Path) -> Result<()> {
 }
 
 /// Makes an empty placed file at `path`. Returns `false` if there is a file already.
-pub fn create(path: &Path, plan: &StripeTable, settings: &Settings) -> Result<bool> {
+pub fn create(path: &Path, layout: &Path, settings: &Settings) -> Result<bool> {
+    let plan = read_plan(layout)?;
     if path.symlink_metadata().is_ok() {
         return Ok(false);
     }
     let home = recovery::canonical(path);
     let beside = home.parent().unwrap_or(Path::new("/"));
-    let description = describe(plan, beside, settings)?;
+    let description = describe(&plan, beside, settings)?;
     let text = description.to_text();
     if text.len() as u64 > LONGEST {
         return Err(Error::about(path, "its regions and directories take over 1M to describe"));

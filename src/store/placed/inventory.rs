@@ -1,6 +1,9 @@
-//! The parts that lie in one directory, whichever files they belong to.
+//! The parts that lie in some directories, whichever files they belong to.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+
+use serde::Serialize;
 
 use super::part::Part;
 use crate::error::{Context, Result, optional};
@@ -21,23 +24,32 @@ pub fn held_in(directory: &Path) -> Result<u64> {
     parts_in(directory)?.map(len).sum()
 }
 
-/// One part.
+/// One placed file's parts, as far as they were looked for.
+#[derive(Serialize)]
 pub struct Holding {
-    pub path: PathBuf,
+    /// Where the file was made.
+    pub file: String,
+    pub id: String,
     pub bytes: u64,
-    /// Where its file was made.
-    pub home: PathBuf,
     /// Whether the file is still there. If not, it was renamed or removed.
     pub at_home: bool,
 }
 
-/// This user's parts in `directory`, but for those that are damaged.
-pub fn holdings(directory: &Path) -> Result<Vec<Holding>> {
+/// This user's files that have parts in `directories`, by name. Damaged parts are passed over.
+pub fn holdings(directories: &[PathBuf]) -> Result<Vec<Holding>> {
     let examine = |path: PathBuf| {
         let part = Part::open(path, false, rustix::process::geteuid().as_raw()).ok()?;
         let (header, home) = part.header().ok()?;
         let at_home = home.metadata().is_ok_and(|found| header.stands_for(Stamp::of(&found)));
-        Some(Holding { bytes: part.len().ok()?, path: part.path, home, at_home })
+        let file = home.display().to_string();
+        Some(Holding { file, id: header.id(), bytes: part.len().ok()?, at_home })
     };
-    Ok(parts_in(directory)?.filter_map(examine).collect())
+    let mut files = BTreeMap::<_, Holding>::new();
+    for directory in directories {
+        for part in parts_in(directory)?.filter_map(examine) {
+            let (name, bytes) = ((part.file.clone(), part.id.clone()), part.bytes);
+            files.entry(name).and_modify(|file| file.bytes += bytes).or_insert(part);
+        }
+    }
+    Ok(files.into_values().collect())
 }

@@ -13,7 +13,7 @@ mod inventory;
 mod part;
 mod table;
 
-pub use create::{create, flash_room};
+pub use create::{check_plan, create, flash_room};
 pub use export::{Export, Exported};
 pub use format::Description;
 pub use found::{Doomed, Found};

@@ -66,6 +66,10 @@ impl Header {
         (0..servers.count() as u64).map(move |index| Header { index, ..first })
     }
 
+    pub fn id(&self) -> String {
+        String::from_utf8_lossy(&self.id).into()
+    }
+
     pub fn stands_for_same_file(&self, other: &Header) -> bool {
         self.inode == other.inode && (self.born == other.born || self.born == 0 || other.born == 0)
     }

@@ -14,6 +14,7 @@ mod mpich_suite;
 mod opens;
 mod outside;
 mod package;
+mod placed;
 mod progress;
 mod romio;
 mod roundtrip;
