@@ -15,6 +15,7 @@ demo: install testbed
 	@ci/table demo
 
 bench: install testbed
+	@ci/openmpi
 	@ci/table bench $(ARGS)
 
 package:
