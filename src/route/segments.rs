@@ -12,6 +12,9 @@ const LATENCY_PER_STARTUP: f64 = 1.3;
 /// A read of this many start-ups' worth of bytes gets 90% of the disks' bandwidth.
 const LEVELLING_OFF: f64 = 9.0;
 const SIZES: (u64, u64) = (2 << 20, 256 << 20);
+/// Small requests teach the start-up but not the bandwidth, so a load can look cheaper than it is.
+/// Whatever the prices, they must cover one part in this many of a segment for it to be strong.
+const SPARSEST: u64 = 12;
 /// A first guess at the bandwidth justifies no more.
 pub const LARGEST_GUESS: u64 = 8 << 20;
 
@@ -86,14 +89,19 @@ impl SegmentModel {
     /// has `vouched` for the segment.
     pub fn is_worth_loading(&self, seen: Locality, vouched: bool) -> bool {
         let to_come = seen.bytes.min(self.size.saturating_sub(seen.bytes));
-        let margin = if vouched { 1.0 } else { 2.0 };
-        Self::requests_cost(self.home, seen, to_come) >= margin * self.home.read_cost(self.size)
+        let margin = if vouched { 1 } else { 2 };
+        self.outweigh_a_load(seen, to_come / margin)
+    }
+
+    /// Whether requests like those seen, for `bytes` in all, cost more than a load.
+    fn outweigh_a_load(&self, seen: Locality, bytes: u64) -> bool {
+        bytes >= self.size / SPARSEST
+            && Self::requests_cost(self.home, seen, bytes) >= self.home.read_cost(self.size)
     }
 
     /// Whether one load would have been cheaper than the requests.
     pub fn is_strong(&self, seen: Locality) -> bool {
-        seen.bytes >= self.size - self.size / 4
-            || Self::requests_cost(self.home, seen, seen.bytes) >= self.home.read_cost(self.size)
+        seen.bytes >= self.size - self.size / 4 || self.outweigh_a_load(seen, seen.bytes)
     }
 
     /// Whether a byte of flash saves more as part of a `head` than as a copy of a request.
@@ -164,9 +172,18 @@ mod tests {
     fn segment_is_loaded_once_the_expected_requests_cost_more() {
         let first =
             |vouched| (1..1024).find(|&n| model().is_worth_loading(seen(n, 8 * K), vouched));
-        assert_eq!((first(true), first(false)), (Some(85), Some(170)));
+        assert_eq!((first(true), first(false)), (Some(86), Some(171)));
         assert!(!model().is_worth_loading(seen(1000, 8 * K), false), "too little is left");
         assert!(!model().is_worth_loading(seen(1, 4 * M), true));
+    }
+
+    #[test]
+    fn sparse_requests_earn_nothing_however_cheap_a_load_looks() {
+        let model = SegmentModel { home: servers(8, 8e-3, 500e6), ..model() };
+        assert!(
+            !model.is_strong(seen(80, 8 * K)) && !model.is_worth_loading(seen(80, 8 * K), true)
+        );
+        assert!(!model.is_worth_loading(seen(160, 8 * K), false));
     }
 
     #[test]
