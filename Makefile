@@ -31,6 +31,7 @@ test-full: clients
 clients: install testbed package
 	@ci/packages test
 	@ci/test-tools
+	@ci/pnetcdf >/dev/null
 
 lint:
 	@ci/packages build lint

@@ -15,6 +15,7 @@ mod opens;
 mod outside;
 mod package;
 mod placed;
+mod pnetcdf;
 mod progress;
 mod romio;
 mod roundtrip;
