@@ -16,7 +16,7 @@ impl File {
     /// Collective, and the caller has made sure that no rank is still reading or writing.
     pub fn close(mut self) -> Result<()> {
         let start = Moment::now();
-        self.membership = None;
+        (self.membership, self.kinship) = (None, None);
         self.tap.stop_reading_ahead();
         // No rank's helper may still be reading through the tier that the leader closes.
         self.team.node_barrier();

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::File;
+use super::kin::Register;
 use crate::cache::Cache;
 
 /// A file is checked again once it has grown by this much, and room is made this much at a time.
@@ -21,6 +22,7 @@ pub struct Household {
     /// The address of the last member's cache, and the share that room has been made for.
     latest: AtomicUsize,
     allowed: AtomicU64,
+    register: Arc<Register>,
 }
 
 impl Household {
@@ -49,6 +51,7 @@ pub struct Membership {
 
 impl File {
     pub fn join(&mut self, household: &Arc<Household>) {
+        self.enter(&household.register);
         household.change(|members| members.push(self.cache.clone()));
         self.membership =
             Some(Membership { household: household.clone(), cache: self.cache.clone() });

@@ -3,6 +3,7 @@
 mod at_exit;
 mod close;
 mod household;
+mod kin;
 mod open;
 mod place;
 mod read;
@@ -50,6 +51,7 @@ pub struct File {
     _standing: Standing,
     _farewell: Arc<at_exit::Farewell>,
     membership: Option<household::Membership>,
+    kinship: Option<kin::Kinship>,
     /// Its descriptor speeds up the allocation of pages. It is given up where descriptors are short.
     _arena: Option<Arena>,
     /// Only where several nodes use the SSD tier.
@@ -57,7 +59,7 @@ pub struct File {
     atomic: AtomicBool,
     collective_calls: AtomicU64,
     /// The file is at least this large. Reads below it need not ask.
-    known_size: Shared<AtomicU64>,
+    known_size: Arc<Shared<AtomicU64>>,
 }
 
 impl File {
@@ -111,6 +113,7 @@ impl File {
                 format!("{}: not opened for this kind of access", home.path().display()),
             ));
         }
+        self.heed_kin(reach).inspect_err(|_| request.truncate(0))?;
         if let Some(membership) = &self.membership {
             membership.make_room(request.file.len());
         }
@@ -142,6 +145,7 @@ impl File {
         let written_elsewhere = self.team.spans_nodes() && self.pipeline.store.home.is_writable();
         !(written_elsewhere
             || self.is_atomic()
+            || self.yields()
             || self.settings.memory.0 == 0
             || self.pipeline.store.home.meters.read.is_fast())
     }
@@ -162,6 +166,7 @@ impl File {
     }
 
     pub fn size(&self) -> Result<u64> {
+        self.heed_kin(Extent::ALL)?;
         let size = self.pipeline.size()?;
         let known = self.known_size.fetch_max(size, SeqCst);
         // Cached blocks hold zeros where the file has grown since.
@@ -184,7 +189,7 @@ impl File {
         self.timed(|| {
             let settled =
                 if self.team.spans_nodes() { self.with_mover(Mover::settle) } else { Ok(()) };
-            self.comm().agree(settled)?;
+            self.comm().agree(settled.and(self.heed_kin(Extent::ALL)))?;
             self.pipeline.forget_other_nodes();
             let resized = if self.comm().rank() == 0 {
                 self.with_mover(|mover| mover.resize(size))
@@ -192,7 +197,7 @@ impl File {
                 Ok(())
             };
             self.forget();
-            self.comm().agree(resized)
+            self.comm().agree(resized).and(self.tell_kin_of_size())
         })
     }
 

@@ -266,11 +266,12 @@ impl File {
             _standing: standing,
             _farewell: farewell.register(),
             membership: None,
+            kinship: None,
             _arena: (!crowded).then_some(arena),
             flash_shape: seating.map(|(_, shape)| shape),
             atomic,
             collective_calls: AtomicU64::new(0),
-            known_size,
+            known_size: Arc::new(known_size),
         })
     }
 }

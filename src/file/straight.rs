@@ -17,6 +17,7 @@ impl File {
             (1..URGENT_READ).contains(&piece.bytes())
                 && piece.offset < Extent::USABLE - URGENT_READ
                 && alone
+                && !self.has_kin()
                 && self.pipeline.is_clear(operation)
         }) else {
             return Ok(false);

@@ -21,7 +21,8 @@ impl File {
                     return Ok(request.file.len());
                 }
                 self.admit(&mut request, Operation::Write, false)?;
-                self.write_alone(&request).map(|()| request.file.len())
+                let outcome = self.write_alone(&request);
+                outcome.and(self.tell_kin(request.file.reach())).map(|()| request.file.len())
             },
         )
     }
@@ -50,7 +51,8 @@ impl File {
                     walk.next_offset()
                 });
             }
-            admitted.and(outcome).map(|()| request.file.len())
+            let told = self.tell_kin(request.file.reach());
+            admitted.and(outcome).and(told).map(|()| request.file.len())
         })
     }
 
@@ -65,6 +67,7 @@ impl File {
             .then(|| home.lock(request.file.reach(), Operation::Write))
             .transpose()?;
         let must_be_home = self.is_atomic()
+            || self.yields()
             || self.team.spans_nodes() && self.settings.visibility == Visibility::Immediate;
         let single = request.single_piece();
         // Fine pieces are staged even on a fast home, where they may meet their neighbours.

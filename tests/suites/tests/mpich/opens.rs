@@ -49,6 +49,8 @@ fn check_many_files(setup: Setup) {
 under_each_setup! {
     each_rank_may_open_the_file_alone: |setup| check(setup, "opens", &["self"]);
     a_process_may_open_the_file_twice: |setup| check(setup, "opens", &["twice"]);
+    an_open_by_all_and_one_by_each_need_no_sync: |setup| check(setup, "mixed", &["together-first"]);
+    the_open_by_each_may_come_first: |setup| check(setup, "mixed", &["alone-first"]);
     two_jobs_may_write_the_file_at_once: check_two_jobs;
     hundreds_of_files_may_be_open_at_once: check_many_files;
     threads_may_share_an_open_and_have_their_own: |setup| check(setup, "threads", &[]);
@@ -78,5 +80,13 @@ fn jobs_on_two_hosts_may_write_the_file_at_once() {
         run_together([0, 1].map(|host| {
             cluster.job_on([host], &Program::c("opens"), 2).every_stage().arg(cluster.name("data"))
         }));
+    });
+}
+
+#[test]
+fn on_two_hosts_an_open_by_all_and_one_by_each_need_no_sync() {
+    on_two_hosts(|cluster| {
+        let job = cluster.job(&Program::c("mixed"), 3).every_stage();
+        job.args([&cluster.name("data"), "together-first"]).run().assert_no_errors();
     });
 }

@@ -1,0 +1,166 @@
+//! A file that one process has open more than once.
+//!
+//! MPI asks for a sync between two opens, but PnetCDF makes none: it mixes an open by all ranks with
+//! one by each rank alone. So a process keeps its opens of a file, its *kin*, in step. Before a call
+//! uses one, the others send their writes home; after a write, they drop their copies.
+//!
+//! Other processes can do that only for an open that they belong to. Hence only the open with the
+//! most ranks goes on buffering and caching. The others *yield*: they work on the home file.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
+
+use super::File;
+use crate::cache::Cache;
+use crate::comm::Shared;
+use crate::error::Result;
+use crate::extent::Extent;
+use crate::twophase::{Order, Pipeline};
+
+/// What its kin need of an open.
+struct Open {
+    pipeline: Arc<Pipeline>,
+    cache: Arc<Cache>,
+    known_size: Arc<Shared<AtomicU64>>,
+    ranks: usize,
+    path: PathBuf,
+    /// Device and inode. A process with a single open never asks for them.
+    identity: OnceLock<Option<(u64, u64)>>,
+    has_kin: AtomicBool,
+    yields: AtomicBool,
+}
+
+impl Open {
+    fn identity(&self) -> Option<(u64, u64)> {
+        *self.identity.get_or_init(|| self.path.metadata().ok().map(|it| (it.dev(), it.ino())))
+    }
+
+    /// Opens that only read cannot get out of step.
+    fn kin<'a>(&'a self, all: &'a [Arc<Open>]) -> impl Iterator<Item = &'a Arc<Open>> {
+        let writes = |open: &Open| open.pipeline.store.home.is_writable();
+        all.iter().filter(move |other| {
+            !std::ptr::eq(self, &***other)
+                && (writes(self) || writes(other))
+                && self.identity().is_some_and(|own| other.identity() == Some(own))
+        })
+    }
+
+    fn take_place_among(&self, all: &[Arc<Open>]) {
+        let most = self.kin(all).map(|other| other.ranks).max();
+        self.has_kin.store(most.is_some(), SeqCst);
+        self.yields.store(most >= Some(self.ranks), SeqCst);
+    }
+
+    fn send_home(&self, extent: Extent) -> Result<()> {
+        self.pipeline.order(Order::Settle)?;
+        self.pipeline.await_other_nodes(extent)
+    }
+
+    fn forget(&self) {
+        self.known_size.store(0, SeqCst);
+        self.cache.invalidate([Extent::ALL]);
+    }
+}
+
+/// The opens of one process.
+#[derive(Default)]
+pub struct Register(Mutex<Vec<Arc<Open>>>);
+
+impl Register {
+    fn opens(&self) -> MutexGuard<'_, Vec<Arc<Open>>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// An open's place in the register, until it is dropped.
+pub struct Kinship {
+    register: Arc<Register>,
+    own: Arc<Open>,
+}
+
+impl Drop for Kinship {
+    fn drop(&mut self) {
+        let mut opens = self.register.opens();
+        opens.retain(|open| !Arc::ptr_eq(open, &self.own));
+        self.own.kin(&opens).for_each(|other| other.take_place_among(&opens));
+    }
+}
+
+impl File {
+    pub(super) fn enter(&mut self, register: &Arc<Register>) {
+        let own = Arc::new(Open {
+            pipeline: self.pipeline.clone(),
+            cache: self.cache.clone(),
+            known_size: self.known_size.clone(),
+            ranks: self.comm().size(),
+            path: self.path.clone(),
+            identity: OnceLock::new(),
+            has_kin: AtomicBool::new(false),
+            yields: AtomicBool::new(false),
+        });
+        let mut opens = register.opens();
+        opens.push(own.clone());
+        if own.kin(&opens).next().is_some() {
+            for open in own.kin(&opens).chain([&own]) {
+                open.take_place_among(&opens);
+                // Copies on flash would go stale too. The next call meets any failure again.
+                let _ = open.pipeline.order(Order::BeginWriting);
+                let _ = open.send_home(Extent::ALL);
+                open.cache.invalidate([Extent::ALL]);
+            }
+            // An open for appending starts at the end of what the others have written.
+            self.known_size.fetch_max(self.pipeline.size().unwrap_or(0), SeqCst);
+        }
+        self.kinship = Some(Kinship { register: register.clone(), own });
+    }
+
+    #[inline(always)]
+    pub(super) fn has_kin(&self) -> bool {
+        self.kinship.as_ref().is_some_and(|kinship| kinship.own.has_kin.load(Relaxed))
+    }
+
+    pub(super) fn yields(&self) -> bool {
+        self.kinship.as_ref().is_some_and(|kinship| kinship.own.yields.load(Relaxed))
+    }
+
+    fn each_kin(&self, visit: impl Fn(&Open) -> Result<()>) -> Result<()> {
+        let Some(Kinship { register, own }) = self.kinship.as_ref().filter(|_| self.has_kin())
+        else {
+            return Ok(());
+        };
+        // The lock also keeps another thread from closing them meanwhile.
+        let opens = register.opens();
+        own.kin(&opens).try_for_each(|other| visit(other))
+    }
+
+    /// Before a call that depends on `extent`.
+    pub(super) fn heed_kin(&self, extent: Extent) -> Result<()> {
+        self.each_kin(|other| other.send_home(extent))?;
+        if self.yields() {
+            // Ranks that have only this open still fill the node's cache.
+            self.cache.invalidate([extent]);
+        }
+        Ok(())
+    }
+
+    /// After a write, even one that failed.
+    pub(super) fn tell_kin(&self, extent: Extent) -> Result<()> {
+        let yielding = self.kinship.as_ref().filter(|_| self.yields());
+        let sent = yielding.map_or(Ok(()), |kinship| kinship.own.send_home(extent));
+        sent.and(self.each_kin(|other| {
+            other.cache.invalidate([extent]);
+            Ok(())
+        }))
+    }
+
+    /// After a resize. Only a sync makes an open forget how far its own writes reached.
+    pub(super) fn tell_kin_of_size(&self) -> Result<()> {
+        self.each_kin(|other| {
+            let synced = other.pipeline.order(Order::Sync);
+            other.forget();
+            synced
+        })
+    }
+}
