@@ -4,7 +4,7 @@ PREFIX ?= target/install
 # The recipes read these from the environment, so no shell ever parses their text.
 export PREFIX MPICH_SRC MPICH_CONFIGURE
 
-.PHONY: install package demo test test-full bench lint help clean testbed clients
+.PHONY: install package demo test test-full bench bench-hosts lint help clean testbed clients
 .NOTPARALLEL:
 
 install:
@@ -18,6 +18,10 @@ bench: install testbed
 	@ci/openmpi
 	@ci/table bench $(ARGS)
 
+bench-hosts: install testbed
+	@ci/packages hosts
+	@ci/table hosts $(ARGS)
+
 package:
 	@ci/packages build
 	@romio-patch/package
@@ -29,7 +33,7 @@ test-full: clients
 	@ci/test --workspace -- --include-ignored
 
 clients: install testbed package
-	@ci/packages test
+	@ci/packages hosts test
 	@ci/test-tools
 	@ci/pnetcdf >/dev/null
 
@@ -50,5 +54,7 @@ help:
 	@echo 'make package the same as a tarball that works wherever it is unpacked, in target/package'
 	@echo 'make demo    BTIO through ufs: and slacache:, side by side'
 	@echo 'make bench   the whole table of speeds; ARGS="--rows 1,5" picks rows'
+	@echo 'make bench-hosts'
+	@echo '             two of those rows on two hosts made of namespaces; needs root'
 	@echo 'make test    the tests; test-full adds the slow and the very large ones'
 	@echo 'make lint    formatting and static checks'

@@ -2,6 +2,7 @@
 
 mod bench;
 mod demo;
+mod hosts;
 mod launcher;
 mod lifting;
 mod opens;
@@ -40,8 +41,8 @@ struct Cli {
     #[arg(long, global = true, value_name = "TIME", default_value = "2min")]
     #[arg(value_parser = humantime::parse_duration)]
     timeout: Duration,
-    /// Runs of each side; an even number lets each go first equally often [default: 4 for bench
-    /// and opens, 1 for placement and lifting]
+    /// Runs of each side; an even number lets each go first equally often [default: 4 for bench,
+    /// hosts and opens, 1 for placement and lifting]
     #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     runs: Option<u16>,
     /// Run what would run on tmpfs in this directory
@@ -57,6 +58,8 @@ enum Table {
     Bench(bench::Options),
     /// BTIO, full and simple, and where the bytes went
     Demo,
+    /// Two rows on the hosts that mpiexec is set up for, in Markdown
+    Hosts,
     /// The SLA-Cache paper's comparisons, in Markdown
     Papers,
     /// Planned against fixed stripes, in Markdown
@@ -85,6 +88,7 @@ fn print(cli: Cli) -> Result<()> {
     match cli.table {
         Table::Bench(options) => bench::print(&runner, &options, runs(4), directory),
         Table::Demo => demo::print(&runner),
+        Table::Hosts => hosts::print(&runner, runs(4)),
         Table::Papers => papers::print(&runner),
         Table::Placement => placement::print(&runner, runs(1)),
         Table::Lifting { part } => lifting::print(&runner, runs(1), part),

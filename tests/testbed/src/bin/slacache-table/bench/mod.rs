@@ -22,6 +22,7 @@ use crate::{
 };
 use line::{Line, Reached};
 use measure::Bench;
+pub use measure::in_turn;
 
 #[derive(clap::Args)]
 pub struct Options {
