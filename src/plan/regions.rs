@@ -48,7 +48,9 @@ impl Moments {
 
 #[derive(Clone, Copy)]
 struct Stretch {
+    /// The offsets of its first and its last request.
     start: u64,
+    last: u64,
     count: usize,
     moments: Moments,
 }
@@ -67,8 +69,15 @@ fn cuts(requests: &[Asked]) -> Vec<usize> {
     (0..scores.len()).filter(is_peak).map(|at| at + SIDE).collect()
 }
 
-/// Each place where one kind of request changes, with how distinct the regions around it are.
-fn changes(mut requests: Vec<Asked>) -> Vec<(u64, f64)> {
+/// Sizes change somewhere past the offset `after`, and by `start`.
+struct Change {
+    after: u64,
+    start: u64,
+    distinction: f64,
+}
+
+/// Each place where one kind of request changes.
+fn changes(mut requests: Vec<Asked>) -> Vec<Change> {
     requests.sort_unstable();
     // Or many passes over the file would fill both sides with one request each.
     requests.dedup();
@@ -78,19 +87,24 @@ fn changes(mut requests: Vec<Asked>) -> Vec<(u64, f64)> {
     let (mut stretches, mut first) = (Vec::<Stretch>::new(), 0);
     for end in cuts(&requests).into_iter().chain([requests.len()]) {
         let moments = Moments::of(&requests[first..end]);
-        let mut next = Stretch { start: requests[first].0, count: end - first, moments };
+        let (start, last) = (requests[first].0, requests[end - 1].0);
+        let mut next = Stretch { start, last, count: end - first, moments };
         // Among sizes that vary, chance makes a few neighbours distinct. Whole stretches are not.
         while let Some(last) =
             stretches.pop_if(|last| last.moments.distinction(next.moments) < THRESHOLD)
         {
             let count = last.count + next.count;
             let moments = last.moments.with(next.moments, next.count as f64 / count as f64);
-            next = Stretch { start: last.start, count, moments };
+            next = Stretch { start: last.start, count, moments, ..next };
         }
         stretches.push(next);
         first = end;
     }
-    let change = |pair: &[Stretch]| (pair[1].start, pair[0].moments.distinction(pair[1].moments));
+    let change = |pair: &[Stretch]| Change {
+        after: pair[0].last,
+        start: pair[1].start,
+        distinction: pair[0].moments.distinction(pair[1].moments),
+    };
     stretches.windows(2).map(change).collect()
 }
 
@@ -98,10 +112,19 @@ fn changes(mut requests: Vec<Asked>) -> Vec<(u64, f64)> {
 /// itself, so that large writes do not hide where small reads change.
 pub fn divide(kinds: impl IntoIterator<Item = Vec<Asked>>, most: usize) -> Vec<u64> {
     let mut changes: Vec<_> = kinds.into_iter().flat_map(changes).collect();
+    // Reads and writes that change at one place need not both have a request right there.
+    changes.sort_by_key(|change| change.start);
+    changes.dedup_by(|later, earlier| {
+        let same = later.after < earlier.start;
+        if same {
+            earlier.distinction = earlier.distinction.max(later.distinction);
+        }
+        same
+    });
     // Keeping the most distinct is the same as raising the threshold until few enough are left.
-    changes.sort_by(|a, b| b.1.total_cmp(&a.1));
+    changes.sort_by(|a, b| b.distinction.total_cmp(&a.distinction));
     let mut starts = std::collections::BTreeSet::from([0]);
-    for (start, _) in changes {
+    for Change { start, .. } in changes {
         if starts.len() < most {
             starts.insert(start);
         }
@@ -138,6 +161,13 @@ mod tests {
         let uneven = end_to_end((0..100_000).map(|_| random.u64(1..1024) * K));
         let with_headers = runs(&[(100, 1), (1024 * K, 20)].repeat(50));
         assert_eq!(divide([uneven, with_headers, Vec::new(), vec![(7, 1)]], 100), [0]);
+    }
+
+    #[test]
+    fn change_that_reads_and_writes_both_show_starts_one_region() {
+        let requests = runs(&[(8 * K, 101), (512 * K, 100), (64 * K, 100)]);
+        let kinds = [0, 1].map(|first| requests.iter().skip(first).step_by(2).copied().collect());
+        assert_eq!(divide(kinds, 100), [0, requests[101].0, requests[201].0]);
     }
 
     #[test]
