@@ -66,17 +66,24 @@ struct TableFields {
     regions: Vec<RegionFields>,
 }
 
+/// `text` with whatever cannot be seen spelt out.
+fn visible(text: &str) -> String {
+    text.escape_debug().to_string().replace("\\\"", "\"").replace("\\'", "'")
+}
+
 fn fields<T: DeserializeOwned>(text: &str) -> Result<T, String> {
     toml::from_str(text).map_err(|error| {
-        let problem = error.message().trim_end_matches('.').escape_debug().to_string();
-        let problem = problem.replace("\\\"", "\"").replace("\\'", "'");
-        match error.span().filter(|span| !span.is_empty() || span.start > 0) {
-            Some(span) => {
-                let before = text.bytes().take(span.start);
-                format!("line {}: {problem}", before.filter(|&byte| byte == b'\n').count() + 1)
-            }
-            None => problem,
-        }
+        let problem = visible(error.message().trim_end_matches('.'));
+        let problem = ["i64", "usize"].iter().fold(problem, |problem, kind| {
+            problem.replace(&format!("expected {kind}"), "expected a whole number")
+        });
+        let Some(span) = error.span().filter(|span| !span.is_empty() || span.start > 0) else {
+            return problem;
+        };
+        let number = text.bytes().take(span.start).filter(|&byte| byte == b'\n').count();
+        let line = text.lines().nth(number).unwrap_or_default().trim_ascii();
+        let line = visible(&line.chars().take(80).collect::<String>());
+        format!("line {}: {problem}, in `{line}`", number + 1)
     })
 }
 
@@ -202,6 +209,8 @@ mod tests {
             ("version = 1", "", "missing field `version`"),
             ("disks = 2", "disks = 0", "1 to 255 disks"),
             ("disks = 2", "disks = -2", "line 2"),
+            ("disks = 2", "disks = '2'", "expected a whole number, in `disks = '2'`"),
+            ("disks = 2", "disks =\u{a0}2", "in `disks =\\u{a0}2`"),
             ("start = 0", "start = 1", "region 1 must start at 0"),
             ("9007199254740993", "0", "region 2 must start after"),
             ("'64k'", "0", "region 1 has no stripe"),
