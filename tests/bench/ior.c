@@ -7,13 +7,15 @@
 enum { SEQUENTIAL, RANDOM };
 
 static int64_t request = 8 << 10, total = 128 << 20, order = SEQUENTIAL, passes = 1;
-static int64_t regions = 1, sparse = 1, time_every;
+static int64_t regions = 1, sparse = 1, in_a_row = 1, time_every;
 static bool reads, collective;
 
 static const struct option options[] = {
     {"--request", OPTION_SIZE, &request, "bytes a call", 1, 1 << 30, NULL},
     {"--total", OPTION_SIZE, &total, "size of the file", 1, INT64_C(1) << 50, NULL},
     {"--order", OPTION_CHOICE, &order, "within a rank's share", .choices = "sequential|random"},
+    {"--in-a-row", OPTION_COUNT, &in_a_row, "requests in order between random jumps", 1, 1 << 30,
+     NULL},
     {"--passes", OPTION_COUNT, &passes, "times through the file", 1, 100000, NULL},
     {"--regions", OPTION_COUNT, &regions, "equal parts, each with 4 times the last one's request",
      1, 16, NULL},
@@ -27,11 +29,14 @@ static const struct option options[] = {
 /* Permutes the places in the file, and leaves those in the buffer in order. */
 static void shuffle(struct extent *extents, int64_t count, uint64_t seed)
 {
-    for (int64_t last = count - 1; last > 0; last--) {
-        uint64_t chosen = data_mix(seed + (uint64_t)last) % (uint64_t)(last + 1);
-        int64_t offset = extents[chosen].file_offset;
-        extents[chosen].file_offset = extents[last].file_offset;
-        extents[last].file_offset = offset;
+    for (int64_t last = count / in_a_row - 1; last > 0; last--) {
+        int64_t chosen = (int64_t)(data_mix(seed + (uint64_t)last) % (uint64_t)(last + 1));
+        struct extent *one = extents + chosen * in_a_row, *other = extents + last * in_a_row;
+        for (int64_t i = 0; i < in_a_row; i++) {
+            int64_t offset = one[i].file_offset;
+            one[i].file_offset = other[i].file_offset;
+            other[i].file_offset = offset;
+        }
     }
 }
 

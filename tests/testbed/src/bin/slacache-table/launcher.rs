@@ -42,7 +42,8 @@ impl Installation {
     pub fn command(&self, name: &str) -> Command {
         let mut command = Command::new(self.program(name));
         command.env_remove("ROMIO_FSTYPE_FORCE").env_remove("ROMIO_HINTS");
-        command.env_remove("PNETCDF_HINTS");
+        // A program that was built for another prefix must not bring that one's library.
+        command.env_remove("PNETCDF_HINTS").env("LD_LIBRARY_PATH", self.0.join("lib"));
         for (name, _) in std::env::vars_os() {
             if name.as_encoded_bytes().starts_with(b"SLACACHE_") {
                 command.env_remove(name);

@@ -68,20 +68,25 @@ impl Tables<'_> {
     }
 
     fn segment_starts(&self) -> Result<()> {
-        let milliseconds = |side| {
-            median_of(self.runs, || {
-                let speed = self.runner.last_job(&self.site, &SEGMENT_STARTS, side, JOBS)?.speed;
+        let milliseconds = |workload: &Workload, side, jobs| {
+            let [median] = median_of(self.runs, || {
+                let speed = self.runner.last_job(&self.site, workload, side, jobs)?.speed;
                 Ok([1e3 * speed.call_seconds.context("no read was timed")?])
-            })
+            })?;
+            anyhow::Ok(median)
         };
-        let off = lift_off();
-        let ([off], [lifted]) =
-            (milliseconds(Side::Driver(&off))?, milliseconds(Side::Driver(&[]))?);
-        println!("\n| Row 11, third job | `lift=off` | Lifted | Ratio |\n|---|--:|--:|--:|");
         println!(
-            "| First read of a segment, median ms | {off:.3} | {lifted:.3} | {:.2} |",
-            lifted / off
+            "\n| First read of a segment, median ms | `lift=off`, third job | \
+             Read-ahead, no flash | Lifted, third job |\n|---|--:|--:|--:|"
         );
+        let settings = lift_off();
+        for (title, workload) in SEGMENT_STARTS {
+            let without_flash = Workload { storage: Storage::Disks, ..*workload };
+            let off = milliseconds(workload, Side::Driver(&settings), JOBS)?;
+            let ahead = milliseconds(&without_flash, Side::Driver(&[]), 1)?;
+            let lifted = milliseconds(workload, Side::Driver(&[]), JOBS)?;
+            println!("| {title} | {off:.3} | {ahead:.3} | {lifted:.3} ({:.2}×) |", lifted / off);
+        }
         Ok(())
     }
 

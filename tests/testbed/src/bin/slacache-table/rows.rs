@@ -271,16 +271,18 @@ pub const FOUR_REGIONS: &[(&str, Workload)] = &[
 pub const INTERLEAVED_READS: Workload =
     on(Tiers, 8, "mpi-io-test --request 64K --steps 512 --read").with(FOR_STREAMS);
 
-/// Row 11 with segments of a known size, and the reads at their starts timed.
-pub const SEGMENT_STARTS: Workload = Workload {
-    settings: &[
-        FOR_STREAMS[0],
-        FOR_STREAMS[1],
-        ("segment_head", "512K"),
-        ("segment_body", "3584K"),
-    ],
-    ..on(Tiers, 8, "ior --request 64K --total 256M --read --time-every 4M")
-};
+const SEGMENTS_OF_4M: Settings =
+    &[FOR_STREAMS[0], FOR_STREAMS[1], ("segment_head", "512K"), ("segment_body", "3584K")];
+
+/// Row 11 with the reads at segments' starts timed. In the second, ranks jump between segments.
+#[rustfmt::skip]
+pub const SEGMENT_STARTS: &[(&str, Workload)] = &[
+    ("Row 11",
+        on(Tiers, 8, "ior --request 64K --total 256M --read --time-every 4M").with(SEGMENTS_OF_4M)),
+    ("Its segments in random order",
+        on(Tiers, 8, "ior --request 64K --total 256M --read --time-every 4M --order random \
+                      --in-a-row 64").with(SEGMENTS_OF_4M)),
+];
 
 #[rustfmt::skip]
 pub const SPARSE_READS: &[(&str, Workload)] = &[
