@@ -53,7 +53,8 @@ fn check(setup: Setup, directory: &str, count: usize) {
         let program = format!("test/{directory}/{name}");
         let ranks = if is_serial { 1 } else { RANKS };
         let outcome = job(&scratch, setup, &program, ranks).arg(argument).run();
-        if !outcome.status.success() || !outcome.stdout.contains("pass") {
+        let verdict = if name == "large_files" { "Tests successful" } else { "pass" };
+        if !outcome.status.success() || !outcome.stdout.contains(verdict) {
             failures.push(outcome.to_string());
         } else if fs::exists(&file).unwrap() {
             let validation = validate(&file);
