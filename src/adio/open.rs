@@ -71,7 +71,7 @@ unsafe extern "C" fn slacache_open(file: shim_file) -> c_int {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn slacache_close(file: shim_file) -> c_int {
     guarded(Scope::Collective, || {
-        // SAFETY: ROMIO passes its file, for the last time.
+        // SAFETY: ROMIO passes its file. It calls twice, and the second call finds nothing.
         let Some(open) = unsafe { State::take(file) }.file else { return Ok(()) };
         let speaks = open.comm().rank() == 0;
         // Writes that returned success can fail here, where few programs look.
