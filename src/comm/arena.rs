@@ -20,6 +20,7 @@ use serde::{Deserialize, Serialize};
 
 use super::region::Region;
 use crate::error::{Context, Error, Result};
+use crate::settings::units::approximate_size;
 
 const LARGEST_PAGE: usize = 64 << 10;
 const CACHE_LINE: usize = 64;
@@ -30,6 +31,11 @@ const PACKING: [usize; 2] = [256 << 10, 64 << 20];
 
 fn name() -> &'static Path {
     Path::new("shared memory")
+}
+
+/// `ulimit -f`. It counts for anonymous files too, and the kernel enforces it with a signal.
+pub fn largest_file() -> u64 {
+    rustix::process::getrlimit(rustix::process::Resource::Fsize).current.unwrap_or(u64::MAX)
 }
 
 /// How another process of the node finds an anonymous file.
@@ -53,6 +59,15 @@ impl Handle {
             inode: file.metadata().context("examine", name())?.ino(),
         };
         Ok((file, handle))
+    }
+
+    /// Refuses a size that would get the process killed.
+    pub fn check_size(size: u64, name: &Path) -> Result<()> {
+        if size > largest_file() {
+            let (size, limit) = (approximate_size(size), approximate_size(largest_file()));
+            return Err(Error::about(name, format!("{size} is more than `ulimit -f`, {limit}")));
+        }
+        Ok(())
     }
 
     pub fn open(self) -> Result<File> {
@@ -110,6 +125,7 @@ impl Arena {
         let offset = self.used.next_multiple_of(alignment as u64);
         self.used = offset + len as u64;
         if self.creator {
+            Handle::check_size(self.used, name())?;
             self.file.set_len(self.used).context("reserve", name())?;
         }
         Region::map(&self.file, offset, len).context("map", name())

@@ -9,7 +9,7 @@ mod region;
 mod sync;
 pub mod threads;
 
-pub use arena::{Arena, Handle, Shared, Table};
+pub use arena::{Arena, Handle, Shared, Table, largest_file};
 pub use board::Board;
 pub use frames::{FrameId, Frames};
 pub use index::BlockIndex;

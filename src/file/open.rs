@@ -11,7 +11,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::at_exit::Farewell;
 use super::{File, place, seats};
 use crate::cache::Cache;
-use crate::comm::{Arena, Comm, Host, Node, Reduction, Shared};
+use crate::comm::{Arena, Comm, Host, Node, Reduction, Shared, largest_file};
 use crate::error::{Error, Kind, Result};
 use crate::extent::Rank;
 use crate::logging;
@@ -58,15 +58,16 @@ pub struct Options {
     pub host: Host,
 }
 
-/// The settings, if they are valid and the same on every rank.
-fn agree_on_settings(comm: &(dyn Comm + 'static), sources: &Sources) -> Result<Settings> {
+/// The settings, if they are valid and the same on every rank, and the lowest limit on file size.
+fn agree_on_settings(comm: &(dyn Comm + 'static), sources: &Sources) -> Result<(Settings, u64)> {
+    const TOP: u64 = 1 << 62;
     let resolved = sources.resolve();
     let shown = resolved.as_ref().map(|(settings, _)| settings.shown()).unwrap_or_default();
     let digest = xxh3_64(format!("{shown:?}").as_bytes()) >> 2;
-    let mut most = [resolved.is_err().into(), digest, (1 << 62) - digest];
+    let mut most = [resolved.is_err().into(), digest, TOP - digest, TOP - largest_file().min(TOP)];
     comm.all_reduce(&mut most, Reduction::Max);
     let (settings, warnings) = if most[0] == 0 { resolved? } else { comm.agree(resolved)? };
-    if most[1] + most[2] != 1 << 62 {
+    if most[1] + most[2] != TOP {
         let values: Vec<String> = shown.iter().map(|(_, value)| value.clone()).collect();
         let first: Vec<String> = comm.share(0, Some(&values));
         let difference = shown.iter().zip(&first).find(|((_, mine), first)| mine != *first);
@@ -82,7 +83,7 @@ fn agree_on_settings(comm: &(dyn Comm + 'static), sources: &Sources) -> Result<S
     if comm.rank() == 0 {
         warnings.into_iter().for_each(logging::warn_once);
     }
-    Ok(settings)
+    Ok((settings, TOP - most[3]))
 }
 
 /// Collective. A trace that cannot be written costs one warning, not the open.
@@ -198,7 +199,7 @@ impl File {
     /// Collective.
     pub fn open(comm: Box<dyn Comm>, options: Options) -> Result<File> {
         let Options { path, mode, sources, hints, host } = options;
-        let mut settings = agree_on_settings(&*comm, &sources)?;
+        let (mut settings, largest_file) = agree_on_settings(&*comm, &sources)?;
 
         let access = place::reach(&*comm, &path, mode, &settings)?;
         if access.placed().is_some() {
@@ -215,6 +216,8 @@ impl File {
                 let _ = recovery::catch_up(&recovery::canonical(&path));
             }
         }
+        // The node's memory is one file, and the SSD tier's tables map twice as much.
+        settings.memory.0 = settings.memory.0.min(largest_file / 4 / node.size as u64);
         let budget = Budget::new(&settings, node.size, hints.collective_buffer);
         let team = Team::new(&mut arena, comm, node, budget, access.grains(&settings))?;
 

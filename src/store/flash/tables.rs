@@ -62,7 +62,7 @@ impl Mapping {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Change {
     /// Replaces whatever the extent mapped to.
     Map(Mapping),
@@ -135,9 +135,10 @@ impl Tables {
     pub fn create(saved: Option<&[u8]>, room: u64) -> Result<(Tables, Handle)> {
         let (mut memory, handle) = Handle::create()?;
         let saved = saved.unwrap_or_default();
-        memory.write_all(saved).context("load", name())?;
         // Address space, not memory. A commit copies the pages that it changes.
         let size = (8 * (saved.len() as u64 + room) + (64 << 20)).next_multiple_of(1 << 20);
+        Handle::check_size(size, name())?;
+        memory.write_all(saved).context("load", name())?;
         Ok((Tables::open(memory, size)?, handle))
     }
 

@@ -11,6 +11,7 @@ use super::entry::{self, Entry};
 use super::log::{Group, Record};
 use super::space::{Grant, Space};
 use crate::clock::Moment;
+use crate::comm::largest_file;
 use crate::error::{Context, Error, Result};
 use crate::helper;
 
@@ -99,7 +100,7 @@ impl Writer {
                 })
             };
             let least = if clean { FIRST_CLEAN * u64::from(group.width) } else { SEGMENT_SIZES.0 };
-            let wanted = held.max(least).min(SEGMENT_SIZES.1);
+            let wanted = held.max(least).min(SEGMENT_SIZES.1).min(largest_file());
             match self.space.reserve(
                 wanted,
                 |segment| self.segments.contains_key(&segment) && may_evict(segment),
