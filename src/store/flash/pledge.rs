@@ -109,6 +109,10 @@ impl Pledge {
             sync_stamp(&self.home)
                 .or_else(|error| if occasion == Occasion::Sync { Err(error) } else { Ok(()) })?;
         }
+        if before.is_none() {
+            // Beside a journal, a manifest that a loss of power has torn would count as damage.
+            self.store(Content::Empty)?;
+        }
         let journal = self.write_journal(table);
         let journal = self.on_flash(journal)?;
         let marked = self.mark(stamp, occasion)?;
@@ -142,10 +146,7 @@ impl Pledge {
 
     /// Writes the markers that are missing, and returns the directories that have one.
     fn mark(&mut self, stamp: Stamp, occasion: Occasion) -> Result<Vec<StoredPath>> {
-        let mut marked = match &self.made {
-            Some(made) => made.marked.clone(),
-            None => self.store(Content::Empty).map(|()| Vec::new())?,
-        };
+        let mut marked = self.made.as_ref().map_or(Vec::new(), |made| made.marked.clone());
         let is_first = self.made.is_none();
         for directory in [self.entry.first_area(), self.home.parent().unwrap_or(Path::new("/"))] {
             let path = Marker::path(directory, stamp.inode);
@@ -199,8 +200,8 @@ impl Pledge {
         match self.store(Content::Empty) {
             Ok(()) => {
                 // The pledge is over. What cannot be removed now is cleared by the next open.
-                let _ = self.unmark(&made);
                 let _ = entry::remove(&made.journal.path(&self.entry));
+                let _ = self.unmark(&made);
             }
             Err(refusal) => self.amend(Amendment::Withdrawn, refusal)?,
         }

@@ -131,15 +131,12 @@ impl Placed {
         self.fit(size, Part::preallocate)
     }
 
-    fn unsynced(&self) -> Vec<&Part> {
-        self.parts.iter().filter(|part| part.is_unsynced()).collect()
-    }
-
     pub fn sync(&self) -> Result<()> {
-        self.crew.each(&self.unsynced(), |part| part.sync())
+        self.crew.each(&self.parts, Part::sync)
     }
 
     pub fn flush(&self) -> Result<()> {
-        self.crew.each(&self.unsynced(), |part| part.flush())
+        let unsynced: Vec<_> = self.parts.iter().filter(|part| part.is_unsynced()).collect();
+        self.crew.each(&unsynced, |part| part.flush())
     }
 }

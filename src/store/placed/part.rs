@@ -85,6 +85,8 @@ pub(super) struct Part {
     pub file: File,
     /// Whether this process has changed it since its last sync.
     unsynced: AtomicBool,
+    /// Until its first sync it may hold an earlier open's writes, as an ordinary file may.
+    inherited: AtomicBool,
 }
 
 impl Part {
@@ -107,7 +109,7 @@ impl Part {
         if !metadata.is_file() || metadata.uid() != owner {
             return Err(Error::about(&path, format!("not a regular file of user {owner}")));
         }
-        Ok(Part { path, file, unsynced: AtomicBool::new(false) })
+        Ok(Part { path, file, unsynced: AtomicBool::new(false), inherited: AtomicBool::new(true) })
     }
 
     /// The header, and where the home file was made.
@@ -202,7 +204,9 @@ impl Part {
     }
 
     pub fn sync(&self) -> Result<()> {
-        self.unsynced.store(false, SeqCst);
+        if !(self.unsynced.swap(false, SeqCst) | self.inherited.swap(false, SeqCst)) {
+            return Ok(());
+        }
         let len = self.len()?;
         self.file.sync_all().context("sync", &self.path)?;
         self.mark(MARKS, &[len, len]);

@@ -1,0 +1,12 @@
+//! The driver on storage that misbehaves. This executable replaces the C library's file calls, so
+//! it is apart from the other tests.
+
+mod calls;
+#[path = "../history/mod.rs"]
+mod history;
+mod power;
+mod recording;
+#[allow(dead_code, reason = "shared with the driver's other tests")]
+#[path = "../driver/site.rs"]
+mod site;
+mod whims;
