@@ -204,3 +204,14 @@ fn area_is_private_and_a_planted_link_is_refused() {
     assert_eq!(site.bytes_on(1, ".log"), 2 * M);
     assert_eq!(site.ssd[1].join(area).metadata().unwrap().permissions().mode() & 0o777, 0o700);
 }
+
+/// The tables have room for 131,072 extents.
+#[test]
+fn full_tables_are_drained_and_used_again() {
+    let (site, pieces) = (Site::new(1), 150_000);
+    let content = noise(1, 2 * pieces);
+    let job = site.job("f", 1).set("admit", "all").set("drain", "lazy");
+    let stats = job.run(|rank| rank.write(vector(0, 1, 2, pieces), &content));
+    assert!(stats.get("drained") > 100_000 && stats.get("flash_written") > 100_000);
+    site.job("f", 1).run(|rank| rank.check(vector(0, 1, 2, pieces), &content));
+}

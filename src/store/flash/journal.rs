@@ -118,3 +118,49 @@ impl Committed {
         changes.ok_or_else(|| Error::about(&path, "damaged: a line describes no record"))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::store::flash::Group;
+
+    fn change((offset, len, skip, maps): (u64, u16, u16, bool)) -> Change {
+        let extent = Extent::new(offset + u64::from(skip), len.into());
+        let group = Group { first: skip as u8 % 4, width: 1 };
+        let record = Record { segment: 3, at: offset as u32, crc: 7, len: len + skip, group };
+        if maps { Change::Map(Mapping { extent, record, skip }) } else { Change::Forget(extent) }
+    }
+
+    proptest! {
+        #[test]
+        fn every_commit_replays_whatever_follows_it_and_no_damage_does(
+            batches in prop::collection::vec(
+                prop::collection::vec((0..1u64 << 50, 1..9000u16, 0..9000u16, any::<bool>()), 0..6),
+                1..5,
+            ),
+            bit in any::<prop::sample::Index>(),
+        ) {
+            let area = tempfile::tempdir().unwrap();
+            let entry = Entry::of("/f".as_ref(), vec![entry::StoredPath(area.path().into())]);
+            let (mut journal, mut all, mut commits) = (Committed::default(), Vec::new(), Vec::new());
+            for batch in batches {
+                let changes: Vec<_> = batch.into_iter().map(change).collect();
+                journal = journal.append(&entry, &changes).unwrap();
+                all.extend(changes);
+                commits.push((journal, all.len()));
+            }
+            for (commit, count) in commits {
+                prop_assert_eq!(&commit.replay(&entry).unwrap(), &all[..count]);
+            }
+            let mut bytes = std::fs::read(journal.path(&entry)).unwrap();
+            let bit = bit.index(8 * bytes.len());
+            bytes[bit / 8] ^= 1 << (bit % 8);
+            for damaged in [&bytes[..], &bytes[..bit / 8]] {
+                std::fs::write(journal.path(&entry), damaged).unwrap();
+                prop_assert!(journal.replay(&entry).is_err());
+            }
+        }
+    }
+}

@@ -221,3 +221,63 @@ impl Log {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::comm::Arena;
+    use crate::settings::Settings;
+    use crate::store::flash::Flash;
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(64))]
+        #[test]
+        fn any_part_of_any_record_reads_back_until_a_bit_of_it_flips(
+            (first, width) in (0..2u8, 1..4u8),
+            shapes in prop::collection::vec((1..=RECORD, any::<u64>(), any::<u64>()), 1..12),
+            seed in any::<u64>(),
+        ) {
+            let areas = [(); 4].map(|()| tempfile::tempdir().unwrap());
+            let paths = areas.iter().map(|area| entry::StoredPath(area.path().into())).collect();
+            let (log, group) = (Log::new(Entry::of("/f".as_ref(), paths)), Group { first, width });
+            let flash = Flash::new(&mut Arena::create()?, &Settings::default(), Arc::default())?;
+            let mut random = fastrand::Rng::with_seed(seed);
+            let mut content = vec![0; shapes.iter().map(|shape| shape.0 as usize).sum()];
+            random.fill(&mut content);
+            let (whole, mut at) = (Piece::new(0, &mut content), 0);
+            let (mut records, mut mappings) = (Vec::new(), Vec::new());
+            for (len, skip, keep) in shapes {
+                let piece = whole.part(Extent::new(at, len));
+                let crc = Record::checksum(piece);
+                let record = Record { segment: 0, at: at as u32, crc, len: len as u16, group };
+                let skip = if random.bool() { 0 } else { skip % len };
+                let keep = if random.bool() { len - skip } else { 1 + keep % (len - skip) };
+                records.push((record, piece.span));
+                mappings.push(Mapping { extent: Extent::new(at + skip, keep), record, skip: skip as u16 });
+                at += len;
+            }
+            group.servers().try_for_each(|server| log.part((server, 0), true).map(drop))?;
+            log.write(&records, &flash.meters.write)?;
+
+            let read = || {
+                let mut found = vec![0; at as usize];
+                let all = Piece::new(0, &mut found);
+                let mut wanted: Vec<_> = mappings.iter().map(|&m| (m, all.part(m.extent))).collect();
+                log.read(&mut wanted, &flash.meters.read).map(|_| found)
+            };
+            let found = read()?;
+            for range in mappings.iter().map(|m| m.extent.offset as usize..m.extent.end() as usize) {
+                prop_assert!(found[range.clone()] == content[range]);
+            }
+            let path = log.path((first.into(), 0));
+            let mut bytes = std::fs::read(&path)?;
+            prop_assert_eq!(bytes.len() as u64, group.part_size(first.into(), at));
+            let index = random.usize(..bytes.len());
+            bytes[index] ^= 1 << random.u8(..8);
+            std::fs::write(path, bytes)?;
+            prop_assert!(read().is_err_and(|error| error.message.contains("checksum")));
+        }
+    }
+}
