@@ -89,6 +89,10 @@ impl Tier {
 
     /// Sends home what an open with other flash has left undrained of the same file.
     pub fn catch_up(&self) -> Result<()> {
+        // A file has one marker beside it, and this one is ours even if the flash has gone.
+        if self.pledge.stands() {
+            return Ok(());
+        }
         let own = Some(&self.entry);
         recovery::follow_markers(&self.home, &[], own, Choice::Drain, &mut |_, _| {}).map(drop)
     }

@@ -117,6 +117,21 @@ impl<'a> Job<'a> {
         Self { hosts, ..self }
     }
 
+    /// Starts each rank through a command that takes the rank's own as its arguments.
+    pub fn under(mut self, wrapper: &[&str]) -> Self {
+        self.words.splice(..0, wrapper.iter().map(OsString::from));
+        self
+    }
+
+    /// Starts mpiexec itself through such a command.
+    pub fn within(self, wrapper: &[&str]) -> Self {
+        let mut mpiexec = command(wrapper[0]);
+        mpiexec.args(&wrapper[1..]).arg(self.mpiexec.get_program()).args(self.mpiexec.get_args());
+        mpiexec.envs(self.mpiexec.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        mpiexec.current_dir(self.scratch.root());
+        Self { mpiexec, ..self }
+    }
+
     /// How long the job may run before it counts as hung and is stopped.
     pub fn time_limit(self, time_limit: Duration) -> Self {
         Self { time_limit, ..self }

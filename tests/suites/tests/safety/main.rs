@@ -1,0 +1,12 @@
+//! Crashes, failing devices, limits and other users, through the real MPICH.
+
+mod damage;
+mod faults;
+#[path = "../../../history/mod.rs"]
+mod history;
+mod kills;
+mod leaks;
+mod limits;
+mod names;
+mod privacy;
+mod script;
