@@ -70,6 +70,12 @@ static void open_file(int mode, const char *mode_name, bool drain)
     MUST(MPI_File_open(MPI_COMM_WORLD, run.name, mode, hints.info, &file.handle));
     MPI_Info_free(&hints.info);
 
+    /* ROMIO creates the shared pointer's side file at its first use. GlusterFS may refuse one of
+     * two hosts that create a file at once, even without O_EXCL. */
+    if (run.rank == 0)
+        MUST(MPI_File_get_position_shared(file.handle, &(MPI_Offset) {0}));
+    MPI_Barrier(MPI_COMM_WORLD);
+
     file.readable = !(mode & MPI_MODE_WRONLY);
     file.writable = !(mode & MPI_MODE_RDONLY);
     file.atomic = false;
