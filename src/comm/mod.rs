@@ -2,6 +2,7 @@
 
 mod arena;
 mod board;
+mod census;
 mod frames;
 mod index;
 mod node;
@@ -11,6 +12,7 @@ pub mod threads;
 
 pub use arena::{Arena, Handle, Shared, Table, largest_file};
 pub use board::Board;
+pub use census::Census;
 pub use frames::{FrameId, Frames};
 pub use index::BlockIndex;
 pub use node::{Host, Node};

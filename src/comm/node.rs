@@ -6,10 +6,9 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use bytemuck::Zeroable;
-use hashbrown::HashMap;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Arena, Comm, Event, Handle, Locked, Shared, Table};
+use super::{Arena, Comm, Event, Locked, Shared, Table};
 use crate::error::Result;
 use crate::extent::Rank;
 
@@ -58,34 +57,13 @@ pub struct Node {
 }
 
 impl Node {
-    /// Groups the ranks by host, and gives each group an arena. Collective.
-    pub fn discover(comm: &dyn Comm, host: Host, aggregators: &[Rank]) -> Result<(Node, Arena)> {
-        // Every rank offers an arena, which saves a round of messages. Only leaders' are kept.
-        let own = Arena::create();
-        let handle = own.as_ref().map(Arena::handle).unwrap_or_default();
-        let [process, descriptor, inode] = bytemuck::cast(handle);
-        let offers = comm.all_gather(&[host.0, process, descriptor, inode]);
-        let offers: &[[u64; 4]] = bytemuck::cast_slice(&offers);
-
-        let mut first_on_host = HashMap::new();
-        let leaders: Vec<Rank> = (0..comm.size())
-            .map(|rank| *first_on_host.entry(offers[rank][0]).or_insert(rank))
-            .collect();
-        let leader = leaders[comm.rank()];
-        let offer: Handle =
-            bytemuck::pod_read_unaligned(bytemuck::cast_slice(&offers[leader][1..]));
-        let join = |mut arena: Arena, leaders: &[Rank]| {
-            Ok((Node::new(&mut arena, comm.rank(), leaders, aggregators)?, arena))
-        };
-        let arena = if leader == comm.rank() { own } else { Arena::attach(offer) };
-        comm.agree(arena.and_then(|arena| join(arena, &leaders))).or_else(|error| {
-            tracing::info!("{error}; every rank now counts as a node of its own");
-            let alone: Vec<Rank> = (0..comm.size()).collect();
-            comm.agree(Arena::create().and_then(|arena| join(arena, &alone)))
-        })
-    }
-
-    fn new(arena: &mut Arena, rank: Rank, leaders: &[Rank], aggregators: &[Rank]) -> Result<Node> {
+    /// `leaders` has each rank's leader.
+    pub(super) fn new(
+        arena: &mut Arena,
+        rank: Rank,
+        leaders: &[Rank],
+        aggregators: &[Rank],
+    ) -> Result<Node> {
         let distinct: Vec<Rank> =
             (0..leaders.len()).filter(|&rank| leaders[rank] == rank).collect();
         let node_of = |rank: Rank| distinct.partition_point(|&leader| leader < leaders[rank]);

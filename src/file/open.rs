@@ -6,12 +6,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use rustix::fs::OFlags;
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::at_exit::Farewell;
 use super::{File, place, seats};
 use crate::cache::Cache;
-use crate::comm::{Arena, Comm, Host, Node, Reduction, Shared, largest_file};
+use crate::comm::{Arena, Census, Comm, Host, Node, Shared, largest_file};
 use crate::error::{Error, Kind, Result};
 use crate::extent::Rank;
 use crate::logging;
@@ -58,16 +58,22 @@ pub struct Options {
     pub host: Host,
 }
 
-/// The settings, if they are valid and the same on every rank, and the lowest limit on file size.
-fn agree_on_settings(comm: &(dyn Comm + 'static), sources: &Sources) -> Result<(Settings, u64)> {
-    const TOP: u64 = 1 << 62;
+/// The settings, if they are valid and the same on every rank. Collective.
+fn agree_on_settings(
+    comm: &(dyn Comm + 'static),
+    sources: &Sources,
+    host: Host,
+) -> Result<(Settings, Census)> {
+    const INVALID: u64 = 0;
     let resolved = sources.resolve();
     let shown = resolved.as_ref().map(|(settings, _)| settings.shown()).unwrap_or_default();
-    let digest = xxh3_64(format!("{shown:?}").as_bytes()) >> 2;
-    let mut most = [resolved.is_err().into(), digest, TOP - digest, TOP - largest_file().min(TOP)];
-    comm.all_reduce(&mut most, Reduction::Max);
-    let (settings, warnings) = if most[0] == 0 { resolved? } else { comm.agree(resolved)? };
-    if most[1] + most[2] != TOP {
+    let digest = shown
+        .iter()
+        .fold(INVALID, |seed, (_, value)| xxh3_64_with_seed(value.as_bytes(), seed) | 1);
+    let census = Census::take(comm, host, [digest, largest_file()]);
+    let valid = census.notes().all(|[other, _]| other != INVALID);
+    let (settings, warnings) = if valid { resolved? } else { comm.agree(resolved)? };
+    if census.notes().any(|[other, _]| other != digest) {
         let values: Vec<String> = shown.iter().map(|(_, value)| value.clone()).collect();
         let first: Vec<String> = comm.share(0, Some(&values));
         let difference = shown.iter().zip(&first).find(|((_, mine), first)| mine != *first);
@@ -83,7 +89,7 @@ fn agree_on_settings(comm: &(dyn Comm + 'static), sources: &Sources) -> Result<(
     if comm.rank() == 0 {
         warnings.into_iter().for_each(logging::warn_once);
     }
-    Ok((settings, TOP - most[3]))
+    Ok((settings, census))
 }
 
 /// Collective. A trace that cannot be written costs one warning, not the open.
@@ -199,14 +205,18 @@ impl File {
     /// Collective.
     pub fn open(comm: Box<dyn Comm>, options: Options) -> Result<File> {
         let Options { path, mode, sources, hints, host } = options;
-        let (mut settings, largest_file) = agree_on_settings(&*comm, &sources)?;
+        let (mut settings, census) = agree_on_settings(&*comm, &sources, host)?;
+        let largest_file = census.notes().map(|[_, limit]| limit).fold(u64::MAX, u64::min);
 
-        let access = place::reach(&*comm, &path, mode, &settings)?;
+        let approach = place::Approach::begin(comm.rank(), &path, mode, &settings);
+        let mut has_news = approach.has_news();
+        let grouped = census.group(&*comm, &hints.aggregators, &mut has_news);
+        let access = approach.end(&*comm, has_news)?;
         if access.placed().is_some() {
             // Flash is part of such a file, and no cache in front of it.
             (settings.ssd_dirs, settings.drain) = (None, Drain::Sync);
         }
-        let (node, mut arena) = Node::discover(&*comm, host, &hints.aggregators)?;
+        let (node, mut arena) = grouped?;
         let spans_nodes = node.count > 1;
         if spans_nodes {
             // No one node's flash could speak for the file.

@@ -48,39 +48,54 @@ fn join(rank: usize, path: &Path, text: &str, write: bool, owner: u32) -> Result
     })
 }
 
-/// Collective. Only rank 0 has the home file open afterwards; the parts, all ranks.
-pub(super) fn reach(
-    comm: &(dyn Comm + 'static),
-    path: &Path,
-    mode: Mode,
-    settings: &Settings,
-) -> Result<Access> {
-    let (mut access, mut created) = (Access::new(path, mode.read, mode.write), false);
-    let first = match comm.rank() {
-        0 => open_first(&mut access, mode, settings, &mut created),
-        _ => Ok(None),
-    };
-    let mut ordinary = [u8::from(matches!(first, Ok(None)))];
-    comm.broadcast(&mut ordinary, 0);
-    if ordinary == [1] {
-        return Ok(access);
+/// What a rank knows of the file before it has heard from the others.
+pub(super) struct Approach {
+    access: Access,
+    first: Result<Option<Found>>,
+    created: bool,
+}
+
+impl Approach {
+    pub fn begin(rank: usize, path: &Path, mode: Mode, settings: &Settings) -> Approach {
+        let (mut access, mut created) = (Access::new(path, mode.read, mode.write), false);
+        let first = match rank {
+            0 => open_first(&mut access, mode, settings, &mut created),
+            _ => Ok(None),
+        };
+        Approach { access, first, created }
     }
-    let news = first.map(|found| found.map(|found| (found.description.to_text(), found.owner())));
-    let joined = comm.share(0, Some(&news)).and_then(|news| {
-        let (text, owner) = news.expect("the file is placed");
-        let others = (comm.rank() != 0).then(|| join(comm.rank(), path, &text, mode.write, owner));
-        comm.agree(others.transpose())
-    });
-    match joined {
-        Ok(Some(parts)) => Ok(access.with_parts(parts)),
-        Ok(None) => Ok(access),
-        Err(error) => {
-            // Or the next attempt would find it, and fail whatever its settings.
-            if created {
-                let doomed = Doomed::note(path);
-                let _ = std::fs::remove_file(path).map(|()| doomed.remove_parts());
+
+    /// Whether this rank has found anything but an ordinary file.
+    pub fn has_news(&self) -> bool {
+        !matches!(self.first, Ok(None))
+    }
+
+    /// Collective, if any rank `has_news`. Only rank 0 has the home file open afterwards; the
+    /// parts, all ranks.
+    pub fn end(self, comm: &(dyn Comm + 'static), has_news: bool) -> Result<Access> {
+        let Approach { access, first, created } = self;
+        if !has_news {
+            return Ok(access);
+        }
+        let (path, write) = (access.path(), access.is_writable());
+        let news =
+            first.map(|found| found.map(|found| (found.description.to_text(), found.owner())));
+        let joined = comm.share(0, Some(&news)).and_then(|news| {
+            let (text, owner) = news.expect("the file is placed");
+            let others = (comm.rank() != 0).then(|| join(comm.rank(), path, &text, write, owner));
+            comm.agree(others.transpose())
+        });
+        match joined {
+            Ok(Some(parts)) => Ok(access.with_parts(parts)),
+            Ok(None) => Ok(access),
+            Err(error) => {
+                // Or the next attempt would find it, and fail whatever its settings.
+                if created {
+                    let doomed = Doomed::note(path);
+                    let _ = std::fs::remove_file(path).map(|()| doomed.remove_parts());
+                }
+                Err(error)
             }
-            Err(error)
         }
     }
 }

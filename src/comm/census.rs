@@ -1,0 +1,72 @@
+//! Finds out which ranks share a node. An open's cost is mostly its collectives, so each of the
+//! two here also carries something for the caller.
+
+use bytemuck::{Pod, Zeroable};
+use hashbrown::HashMap;
+
+use super::{Arena, Comm, Handle, Host, Node, Reduction};
+use crate::error::Result;
+use crate::extent::Rank;
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+struct Answer {
+    host: u64,
+    /// Every rank offers an arena, which saves a round of messages. Only leaders' are kept.
+    arena: Handle,
+    note: [u64; 2],
+}
+
+pub struct Census {
+    own: Result<Arena>,
+    answers: Vec<Answer>,
+}
+
+impl Census {
+    /// Collective.
+    pub fn take(comm: &dyn Comm, host: Host, note: [u64; 2]) -> Census {
+        let own = Arena::create();
+        let arena = own.as_ref().map(Arena::handle).unwrap_or_default();
+        let answers =
+            comm.all_gather(bytemuck::cast_slice(&[Answer { host: host.0, arena, note }]));
+        Census { own, answers: bytemuck::cast_slice(&answers).to_vec() }
+    }
+
+    /// Every rank's note.
+    pub fn notes(&self) -> impl Iterator<Item = [u64; 2]> {
+        self.answers.iter().map(|answer| answer.note)
+    }
+
+    /// Groups the ranks by host, and gives each group an arena. Afterwards `flag` is set on all
+    /// ranks if it was on any. Collective.
+    pub fn group(
+        self,
+        comm: &dyn Comm,
+        aggregators: &[Rank],
+        flag: &mut bool,
+    ) -> Result<(Node, Arena)> {
+        let mut first_on_host = HashMap::new();
+        let leaders: Vec<Rank> = (0..comm.size())
+            .map(|rank| *first_on_host.entry(self.answers[rank].host).or_insert(rank))
+            .collect();
+        let join = |mut arena: Arena, leaders: &[Rank]| {
+            Ok((Node::new(&mut arena, comm.rank(), leaders, aggregators)?, arena))
+        };
+        let arena = match leaders[comm.rank()] {
+            leader if leader == comm.rank() => self.own,
+            leader => Arena::attach(self.answers[leader].arena),
+        };
+        let joined = arena.and_then(|arena| join(arena, &leaders));
+        let mut any = [joined.is_err(), *flag].map(u64::from);
+        comm.all_reduce(&mut any, Reduction::Max);
+        *flag = any[1] != 0;
+        if any[0] == 0 {
+            return joined;
+        }
+        if let Err(error) = joined {
+            tracing::info!("{error}; every rank now counts as a node of its own");
+        }
+        let alone: Vec<Rank> = (0..comm.size()).collect();
+        comm.agree(Arena::create().and_then(|arena| join(arena, &alone)))
+    }
+}
