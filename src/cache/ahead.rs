@@ -137,7 +137,11 @@ impl Cache {
                     true
                 })
         });
-        let depth = if let Use::Scattered(ranks) = expected { ranks.max(DEPTH) } else { DEPTH };
+        let depth = match expected {
+            Use::Scattered(ranks) => ranks.max(DEPTH),
+            // A thread that has read a head is away for a while, copying it.
+            _ => DEPTH + usize::from(self.pipeline.takes_heads()),
+        };
         let missing = [Tier::Home, Tier::Flash].map(|tier| {
             let waiting = lanes.queues[tier as usize].len();
             let serving = &mut lanes.header[0].fetchers[tier as usize];
@@ -230,8 +234,12 @@ impl Cache {
                 return;
             }
             // Two reads issued together may arrive in either order, and the disks then seek twice.
-            // So each has its pages ready first, and gets a head start of half its transfer.
+            // So each first does all that could delay it, and gets a head start of half its transfer.
             section.iter().for_each(|&(_, frame)| _ = frames.span(frame));
+            self.pipeline.begin_read();
+            let [first, last] =
+                [0, section.len() - 1].map(|at| frames.block().extent(section[at].0));
+            let at_home = self.pipeline.is_only_at_home(Extent::between(first.offset, last.end()));
             std::thread::sleep(turn[0].since(Moment::now()));
             let bytes = section.len() as u64 * frames.block().bytes();
             let per_byte =
@@ -242,7 +250,11 @@ impl Cache {
                 turn[0] = Moment::now().after(Duration::from_secs_f64(head_start));
             }
             drop(turn);
-            self.load(&section, if long { Readers::Stream } else { readers });
+            let readers = if long { Readers::Stream } else { readers };
+            self.load_by(&section, |pieces| match at_home {
+                true => self.pipeline.read_home(pieces, readers),
+                false => self.pipeline.read(pieces, readers),
+            });
         }
     }
 

@@ -43,13 +43,21 @@ impl Cache {
 
     /// A failure is not reported here: each rank that needs the blocks meets it for itself.
     pub(super) fn load(&self, claimed: &[(BlockId, FrameId)], readers: Readers) {
+        self.load_by(claimed, |pieces| self.pipeline.read(pieces, readers));
+    }
+
+    pub(super) fn load_by(
+        &self,
+        claimed: &[(BlockId, FrameId)],
+        read: impl FnOnce(&[Piece<'_>]) -> Result<()>,
+    ) {
         let frames = &self.pipeline.frames;
         let piece = |&(block, frame): &(BlockId, FrameId)| Piece {
             offset: frames.block().extent(block).offset,
             span: frames.span(frame),
         };
         let begun = self.pipeline.begin_read();
-        let loaded = self.pipeline.read(&claimed.iter().map(piece).collect::<Vec<_>>(), readers);
+        let loaded = read(&claimed.iter().map(piece).collect::<Vec<_>>());
         // Asked under the lock, so that a lift either sees these blocks or is seen here.
         let kept: Vec<_> = self.change(|state| {
             state.finish(claimed, loaded.is_ok().then_some(begun));

@@ -53,6 +53,10 @@ impl File {
     pub fn join(&mut self, household: &Arc<Household>) {
         self.enter(&household.register);
         household.change(|members| members.push(self.cache.clone()));
+        let is_new = self.pipeline.store.home.is_writable() && self.size_at_open() == 0;
+        if is_new && self.team.node.is_leader() && household.count.load(Relaxed) == 1 {
+            self.pipeline.expect_writes();
+        }
         self.membership =
             Some(Membership { household: household.clone(), cache: self.cache.clone() });
     }

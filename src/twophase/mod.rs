@@ -5,6 +5,7 @@
 //! [`Team`] keeps the ranks of a collective call in step, and carries pieces between nodes.
 
 mod behind;
+mod coverage;
 mod domains;
 mod exchange;
 mod mover;

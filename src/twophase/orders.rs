@@ -31,6 +31,8 @@ pub struct Orders {
     served: [AtomicU64; Order::ALL.len()],
     /// Set once `BeginWriting` has been served.
     pub writing: AtomicBool,
+    /// Asks the mover to give the stage its pages, unless the program writes first.
+    pub warm_up: AtomicBool,
     /// Counts the program's requests, so that background work can yield to them.
     pub activity: AtomicU64,
     /// Ranks that are waiting for room in the stage.

@@ -10,7 +10,7 @@ use super::stage::Stage;
 use crate::clock::Moment;
 use crate::comm::{Arena, Board, Frames, Node, Shared};
 use crate::error::{Error, Result};
-use crate::extent::{BlockSize, Operation, Rank};
+use crate::extent::{BlockSize, Extent, Operation, Rank};
 use crate::helper;
 use crate::route::{Candidate, Load, Route, Router};
 use crate::settings::{Drain, Settings};
@@ -19,6 +19,8 @@ use crate::store::{Fetched, Store};
 
 /// A run of full blocks is worth writing at once from this length.
 pub const LONG_RUN: u64 = 1 << 20;
+/// The most memory that is made ready for writes that have yet to come.
+const MOST_WARMED: u64 = 64 << 20;
 /// Bounds the lists that a read's way through the levels builds.
 const READ_STEP: u64 = 16 << 20;
 /// From this size, a read uses both tiers at once.
@@ -55,6 +57,11 @@ impl Budget {
 
     pub fn frames(&self) -> usize {
         self.cache_frames() + self.reserve_frames()
+    }
+
+    /// A partly staged block takes up to a seventh more, for its bitmaps.
+    fn stage_frames(&self) -> usize {
+        self.frames() * 7 / 8
     }
 
     /// How much of the file a node handles in one round. Writes take half of the reserve, so
@@ -133,11 +140,10 @@ impl Pipeline {
 
     /// The most blocks that may be staged.
     pub(super) fn stage_limit(&self) -> usize {
-        // A partly staged block takes an eighth more, for its bitmap.
-        let most = self.budget.frames() * 8 / 9;
+        let most = self.budget.stage_frames();
         if self.goes_straight(Operation::Write) {
             // Fresh pages cost as much as a fast home's write, so a few warm ones are reused.
-            most.min(4 * self.budget.reserve_frames())
+            most.min(2 * self.budget.reserve_frames())
         } else {
             most
         }
@@ -149,11 +155,30 @@ impl Pipeline {
     pub fn window(&self, operation: Operation) -> u64 {
         let (budget, fast) = (self.budget, self.goes_straight(operation));
         let blocks = match operation {
-            Operation::Write => self.stage_limit() / if fast { 2 } else { 4 },
+            Operation::Write if fast => self.stage_limit() / 2,
+            // Fresh pages are slow to come, and the disks should not wait for many.
+            Operation::Write => (self.stage_limit() / 4).min(self.frames.high_water()),
             Operation::Read if fast => (2 * budget.reserve_frames()).min(budget.cache_frames() / 2),
             Operation::Read => 0,
         };
         budget.window(operation).max(blocks as u64 * budget.block.bytes())
+    }
+
+    /// Lets the mover take memory before the first write.
+    pub fn expect_writes(&self) {
+        if !self.goes_straight(Operation::Write) {
+            self.orders.warm_up.store(true, SeqCst);
+            self.orders.work.notify();
+        }
+    }
+
+    /// Gives pages to the frames of a first round of writes, until the program makes a request.
+    pub(super) fn warm_up(&self) {
+        let idle = || self.orders.activity.load(SeqCst) == 0;
+        let count = self.budget.block.count(MOST_WARMED).min(self.stage_limit() / 4);
+        let frames = std::iter::from_fn(|| idle().then(|| self.frames.take())?).take(count);
+        let frames: Vec<_> = frames.inspect(|&frame| _ = self.frames.span(frame)).collect();
+        self.frames.give_back(&frames);
     }
 
     /// The size of a long write: a round's worth, and enough to reach every server.
@@ -298,13 +323,19 @@ impl Pipeline {
 
     fn copy(&self, pieces: &[Piece<'_>], reader: Rank, begun: Moment) {
         let before = self.stage.blocks();
-        self.stage.put_copies(pieces, reader, begun, self.budget.frames() * 8 / 9);
+        self.stage.put_copies(pieces, reader, begun, self.budget.stage_frames());
         if before == 0 || self.stage.blocks() >= self.copy_batch() {
             self.orders.work.notify();
         }
     }
 
-    fn read_home(&self, pieces: &[Piece<'_>], readers: Readers) -> Result<()> {
+    /// Whether the home file is current in `extent`, and flash has no copy there.
+    pub fn is_only_at_home(&self, extent: Extent) -> bool {
+        !self.orders.writing.load(SeqCst) && !self.store.flash.holds_any(extent)
+    }
+
+    /// Fills `pieces` with no look at the levels above.
+    pub fn read_home(&self, pieces: &[Piece<'_>], readers: Readers) -> Result<()> {
         if pieces.is_empty() || !self.router.may_admit(&self.store, Operation::Read) {
             return self.store.home.read(pieces, |_| {});
         }

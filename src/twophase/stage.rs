@@ -5,13 +5,12 @@
 //!
 //! Until a file's first write, the stage instead carries *copies* of critical reads to flash.
 
-use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::bitmap;
+use super::coverage::Coverage;
 use crate::clock::Moment;
 use crate::comm::{Arena, BlockIndex, FrameId, Frames, Locked, Shared, Table};
 use crate::error::Result;
@@ -52,20 +51,15 @@ struct State {
     header: Table<Header>,
     index: BlockIndex,
     slots: Table<Slot>,
-    bitmaps: Table<u64>,
+    coverage: Coverage,
     /// Blocks that have become full since the mover last asked.
     completed: Table<BlockId>,
     block: BlockSize,
 }
 
 impl State {
-    fn words(&self, frame: FrameId) -> Range<usize> {
-        let words = self.block.bytes() as usize / 64;
-        frame * words..(frame + 1) * words
-    }
-
     fn mark(&mut self, frame: FrameId, extent: Extent) {
-        let (size, words) = (self.block.bytes() as u32, self.words(frame));
+        let size = self.block.bytes() as u32;
         let slot = &mut self.slots[frame];
         if slot.filled == size {
             return;
@@ -73,13 +67,12 @@ impl State {
         if extent.len as u32 == size {
             slot.filled = size;
         } else {
-            let (words, start) = (&mut self.bitmaps[words], self.block.within(extent.offset));
+            let start = self.block.within(extent.offset);
             let bytes = start..start + extent.len as usize;
             if slot.filled == 0 {
-                slot.grain = (bytes.start | bytes.end).trailing_zeros();
-                bitmap::clear(words, slot.grain);
+                slot.grain = self.coverage.clear(frame, &bytes);
             }
-            slot.filled += bitmap::mark(words, &mut slot.grain, bytes);
+            slot.filled += self.coverage.mark(frame, &mut slot.grain, bytes);
         }
         let count = &mut self.header[0].completed;
         if slot.filled == size && (*count as usize) < self.completed.len() {
@@ -95,8 +88,8 @@ impl State {
             0 => {}
             filled if filled == self.block.bytes() => visit(extent),
             _ => {
-                let (words, grain) = (&self.bitmaps[self.words(frame)], self.slots[frame].grain);
-                for run in bitmap::marked(words, grain, start..start + extent.len as usize) {
+                let grain = self.slots[frame].grain;
+                for run in self.coverage.marked(frame, grain, start..start + extent.len as usize) {
                     visit(Extent::new(
                         extent.offset + (run.start - start) as u64,
                         run.len() as u64,
@@ -139,7 +132,7 @@ impl Stage {
             header: arena.table(1)?,
             index: BlockIndex::new(arena, capacity)?,
             slots: arena.table(capacity)?,
-            bitmaps: arena.table(capacity * block.bytes() as usize / 64)?,
+            coverage: Coverage::new(arena, block, capacity)?,
             completed: arena.table(capacity)?,
             block,
         };

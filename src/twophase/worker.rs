@@ -1,7 +1,8 @@
 //! The thread that runs the mover, and decides what it does when.
 //!
 //! In order: the ranks' orders; long runs of full blocks; what other nodes may be waiting for;
-//! anything, once room is short; and, when the program has gone quiet, the rest of the stage and then the rebuilder.
+//! anything, once room is short; pages for the first round, if the program pauses before it; and, when
+//! it has gone quiet, the rest of the stage and then the rebuilder.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -23,6 +24,8 @@ use crate::helper;
 const PATIENCE: Duration = Duration::from_millis(10);
 /// The program counts as quiet after this long without a request.
 const QUIET: Duration = Duration::from_millis(100);
+/// A program that pauses this long after creating a file is computing what it will write.
+const PAUSE: Duration = Duration::from_millis(5);
 const POLL: Duration = Duration::from_millis(25);
 
 /// When to look again, unless woken earlier.
@@ -86,6 +89,13 @@ impl Schedule {
             .or_else(|| (quiet && stage.blocks() > 0).then(|| self.next_quarter(mover.position())))
         {
             return mover.move_blocks(&blocks).map(|()| Next::Now);
+        }
+        if activity == 0 && orders.warm_up.load(SeqCst) {
+            if let Some(rest) = PAUSE.checked_sub(now.since(self.quiet_since)) {
+                return Ok(Next::After(rest));
+            }
+            orders.warm_up.store(false, SeqCst);
+            pipeline.warm_up();
         }
         if quiet && self.rebuild {
             self.rebuild = mover.rebuild(|| orders.activity.load(SeqCst) == activity)?;
