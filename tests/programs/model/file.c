@@ -114,6 +114,12 @@ void file_create(void)
     open_file(MPI_MODE_CREATE | MPI_MODE_RDWR, "CREATE|RDWR", false);
 }
 
+void file_reopen_to_read(void)
+{
+    close_file();
+    open_file(MPI_MODE_RDONLY, "RDONLY", false);
+}
+
 void file_finish(void)
 {
     close_file();

@@ -32,6 +32,9 @@ extern File file;
 /* Deletes any old file and opens a new one. */
 void file_create(void);
 
+/* Opens it again for reading only, which on several hosts is what uses the caches. */
+void file_reopen_to_read(void);
+
 /* Closes the file for good and checks the home file. */
 void file_finish(void);
 

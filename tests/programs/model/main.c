@@ -123,6 +123,8 @@ int main(int argc, char **argv)
         file_fence();
     }
     step_query();
+    file_reopen_to_read();
+    step_repeated_reads();
     file_finish();
 
     if (run.rank == 0)

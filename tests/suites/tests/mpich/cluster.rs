@@ -24,8 +24,7 @@ fn model<'a>(cluster: &'a Cluster, hosts: usize, driver: &str, seed: usize, step
 
 fn check_model(hosts: usize, flash: Flash, steps: u32, configure: fn(Job) -> Job) {
     let Some(cluster) = Cluster::start(hosts, flash) else { return };
-    // Each of these draws a read-only open, which alone uses flash under immediate visibility.
-    let seed = 900 + 10 * hosts + 2 * flash as usize;
+    let seed = 900 + 10 * hosts + flash as usize;
     configure(model(&cluster, hosts, &driver(), seed, steps)).run().assert_no_errors();
     assert_recognised(&cluster, hosts, flash);
 }
