@@ -51,16 +51,8 @@ fn config_value(value: &toml::Value) -> String {
 fn read_config(path: &Path) -> Result<Vec<Given>> {
     let bad = |problem: String| Error::new(Kind::BadSetting, format!("SLACACHE_CONFIG: {problem}"));
     let content = text::read(path, CONFIG_LIMIT).map_err(|error| bad(error.message))?;
-    let mut table: toml::Table = content.parse().map_err(|error: toml::de::Error| {
-        let before = &content[..error.span().map_or(0, |span| span.start)];
-        let number = before.matches('\n').count();
-        bad(format!(
-            "{}, line {}: {} in `{}`; write each setting as name = \"value\"",
-            path.display(),
-            number + 1,
-            error.message().trim_end_matches('.'),
-            content.lines().nth(number).unwrap_or_default().trim(),
-        ))
+    let mut table: toml::Table = text::parse_toml(&content).map_err(|problem| {
+        bad(format!("{}, {problem}; write each setting as name = \"value\"", path.display()))
     })?;
     if let Some(toml::Value::Table(section)) = table.remove("slacache") {
         table.extend(section);
@@ -164,7 +156,8 @@ mod tests {
         let utf16: Vec<u8> = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
         let latin1: Vec<u8> = clean.chars().map(|c| c as u8).collect();
         let expected = with_config(clean.as_bytes(), &[]).unwrap();
-        for saved in [windows.as_bytes(), &utf16, &latin1] {
+        let pasted = "ssd_dirs\u{a0}= \u{201c}/tmp/caf\u{e9}\u{201d}\nmemory = \u{2018}2M\u{2019}";
+        for saved in [windows.as_bytes(), &utf16, &latin1, pasted.as_bytes()] {
             assert_eq!(with_config(saved, &[]).unwrap(), expected);
         }
     }

@@ -3,7 +3,6 @@
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Deserializer};
 
 use super::table::{Region, Servers, StripeTable, Stripes};
@@ -66,27 +65,6 @@ struct TableFields {
     regions: Vec<RegionFields>,
 }
 
-/// `text` with whatever cannot be seen spelt out.
-fn visible(text: &str) -> String {
-    text.escape_debug().to_string().replace("\\\"", "\"").replace("\\'", "'")
-}
-
-fn fields<T: DeserializeOwned>(text: &str) -> Result<T, String> {
-    toml::from_str(text).map_err(|error| {
-        let problem = visible(error.message().trim_end_matches('.'));
-        let problem = ["i64", "usize"].iter().fold(problem, |problem, kind| {
-            problem.replace(&format!("expected {kind}"), "expected a whole number")
-        });
-        let Some(span) = error.span().filter(|span| !span.is_empty() || span.start > 0) else {
-            return problem;
-        };
-        let number = text.bytes().take(span.start).filter(|&byte| byte == b'\n').count();
-        let line = text.lines().nth(number).unwrap_or_default().trim_ascii();
-        let line = visible(&line.chars().take(80).collect::<String>());
-        format!("line {}: {problem}, in `{line}`", number + 1)
-    })
-}
-
 impl StripeTable {
     /// Reads a plan.
     pub fn read(path: &Path) -> Result<StripeTable> {
@@ -100,13 +78,13 @@ impl StripeTable {
         struct Versioned {
             version: i64,
         }
-        let Versioned { version } = fields(text)?;
+        let Versioned { version } = text::parse_toml(text)?;
         if version != VERSION {
             return Err(format!(
                 "it has format version {version}, and this slacache reads {VERSION}"
             ));
         }
-        let TableFields { disks, flash, regions } = fields(text)?;
+        let TableFields { disks, flash, regions } = text::parse_toml(text)?;
         let region = |fields: RegionFields| Region {
             start: fields.start,
             stripes: Stripes { disk: fields.disk_stripe, flash: fields.flash_stripe },
@@ -148,7 +126,7 @@ impl Description {
             directories: Vec<StoredPath>,
         }
         let table = StripeTable::parse(text)?;
-        let Fields { id, directories } = fields(text)?;
+        let Fields { id, directories } = text::parse_toml(text)?;
         let directories: Vec<PathBuf> = directories.into_iter().map(|path| path.0).collect();
         // The id becomes part of file names.
         if id.len() != 32 || !id.bytes().all(|byte| byte.is_ascii_hexdigit()) {
@@ -210,7 +188,7 @@ mod tests {
             ("disks = 2", "disks = 0", "1 to 255 disks"),
             ("disks = 2", "disks = -2", "line 2"),
             ("disks = 2", "disks = '2'", "expected a whole number, in `disks = '2'`"),
-            ("disks = 2", "disks =\u{a0}2", "in `disks =\\u{a0}2`"),
+            ("disks = 2", "disks =\u{200b}2", "in `disks =\\u{200b}2`"),
             ("start = 0", "start = 1", "region 1 must start at 0"),
             ("9007199254740993", "0", "region 2 must start after"),
             ("'64k'", "0", "region 1 has no stripe"),
