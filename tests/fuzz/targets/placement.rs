@@ -23,7 +23,7 @@ fn check(table: &StripeTable) {
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| SITE.with(|site| {
     StripeTable::read(&site.put("plan", bytes)).iter().for_each(check);
     if let Ok(Some(Found { description, .. })) = Found::at(&site.put("description", bytes)) {
-        check(&description.table);
+        check(&StripeTable::parse(&description.to_text()).unwrap());
         assert!(
             Description::parse(&description.to_text()).unwrap().parts().eq(description.parts())
         );
