@@ -107,10 +107,18 @@ pub struct Row {
     pub flash_share_below: Option<f64>,
     /// The file is placed by a plan, and the floor also needs this ratio to fixed 64K stripes.
     pub over_fixed: Option<f64>,
+    /// False where another entry gives the peers the same work, which may take them minutes.
+    pub peers: bool,
+}
+
+impl Row {
+    const fn without_peers(self) -> Self {
+        Self { peers: false, ..self }
+    }
 }
 
 const fn row(number: u8, workload: Workload, targets: &'static [Target]) -> Row {
-    Row { number, workload, targets, flash_share_below: None, over_fixed: None }
+    Row { number, workload, targets, flash_share_below: None, over_fixed: None, peers: true }
 }
 
 const LITTLE_MEMORY: (&str, &str) = ("memory", "2M");
@@ -152,8 +160,10 @@ pub const BENCH: &[Row] = &[
         ..row(9, on(Tiers, 8, "ior --order random --request 4M --total 512M"),
             &[job(1, "4M random writes", 0.95, 1.15).within(DISKS)])
     },
-    row(10, TILES.with(&[("policy", "lru")]), &[job(1, "Tiles, no flash, lru", 5.0, 8.0)]),
-    row(10, TILES.with(&[("policy", "lfu")]), &[job(1, "Tiles, no flash, lfu", 5.0, 8.0)]),
+    row(10, TILES.with(&[("policy", "lru")]), &[job(1, "Tiles, no flash, lru", 5.0, 8.0)])
+        .without_peers(),
+    row(10, TILES.with(&[("policy", "lfu")]), &[job(1, "Tiles, no flash, lfu", 5.0, 8.0)])
+        .without_peers(),
     row(10, TILES.with(&[("policy", "arc")]), &[job(1, "Tiles, no flash, arc", 5.0, 8.0)]),
     row(11, SEQUENTIAL_READS,
         &[job(1, "64K sequential reads, first job", 2.0, 2.6).within(DISKS),

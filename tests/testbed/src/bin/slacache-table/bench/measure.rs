@@ -46,7 +46,7 @@ impl Bench<'_> {
     /// The hints under which `ufs:` is fastest, in one run each. Only collective calls heed any.
     fn best_hints(&self, site: &Site, workload: &Workload) -> Result<Option<&'static str>> {
         let mut best = (0.0, None);
-        for hints in HINTS_TO_TRY.iter().filter(|_| self.peers && workload.is_collective()) {
+        for hints in HINTS_TO_TRY.iter().filter(|_| workload.is_collective()) {
             let speed = self.runner.last_job(site, workload, Side::Ufs(hints), 1)?.speed;
             if speed.mb_per_second > best.0 {
                 best = (speed.mb_per_second, Some(*hints));
@@ -67,9 +67,11 @@ impl Bench<'_> {
 
         let mut rivals = Vec::new();
         rivals.extend(plans.iter().map(|[_, fixed]| (Rival::Fixed, fixed.side())));
-        let hints = self.best_hints(&site, workload)?;
-        rivals.extend(hints.map(|hints| (Rival::Hinted(hints), Side::Ufs(hints))));
-        rivals.extend(self.openmpi.iter().map(|mpi| (Rival::Ompio, Side::OpenMpi(mpi))));
+        if self.peers && row.peers {
+            let hints = self.best_hints(&site, workload)?;
+            rivals.extend(hints.map(|hints| (Rival::Hinted(hints), Side::Ufs(hints))));
+            rivals.extend(self.openmpi.iter().map(|mpi| (Rival::Ompio, Side::OpenMpi(mpi))));
+        }
 
         let driver = plans.as_ref().map_or(Side::Driver(&[]), |[plan, _]| plan.side());
         let jobs = row.targets.iter().map(|target| target.job).fold(1, usize::max);
