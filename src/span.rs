@@ -53,6 +53,29 @@ impl<'a> Span<'a> {
         unsafe { std::ptr::copy(source.start, self.start, self.len) }
     }
 
+    /// Copies whole cache lines straight to memory, so that they need not be read first. Other
+    /// threads may see them late, until a store fence.
+    #[cfg(target_arch = "x86_64")]
+    #[inline]
+    fn stream_from(self, source: Span<'_>) {
+        use std::arch::x86_64::{__m128i, _mm_loadu_si128, _mm_stream_si128};
+        const LINE: usize = 64;
+        assert_eq!(self.len, source.len);
+        let head = self.start.align_offset(LINE).min(self.len);
+        let tail = self.len - (self.len - head) % LINE;
+        self.slice(0, head).copy_from(source.slice(0, head));
+        for line in (head..tail).step_by(LINE) {
+            for at in (0..LINE).step_by(size_of::<__m128i>()).map(|skip| line + skip) {
+                // SAFETY: both spans hold these 16 bytes, and the target's are aligned.
+                unsafe {
+                    let bytes = _mm_loadu_si128(source.start.add(at).cast());
+                    _mm_stream_si128(self.start.add(at).cast(), bytes);
+                }
+            }
+        }
+        self.slice(tail, self.len - tail).copy_from(source.slice(tail, self.len - tail));
+    }
+
     pub fn copy_from_slice(self, source: &[u8]) {
         // SAFETY: the span over `source` is only read, and only during the borrow.
         self.copy_from(unsafe { Span::from_raw(source.as_ptr().cast_mut(), source.len()) });
@@ -129,9 +152,14 @@ impl<'a> Piece<'a> {
     }
 }
 
+/// [`copy_all`] or [`stream_all`].
+pub type Copier = fn(&[[Span<'_>; 2]]);
+
+/// How many copies ahead the CPU is asked for bytes.
+const AHEAD: usize = 4;
+
 /// Makes each copy, given as its target and its source.
 pub fn copy_all(copies: &[[Span<'_>; 2]]) {
-    const AHEAD: usize = 4;
     for (index, &[target, source]) in copies.iter().enumerate() {
         if let Some([target, source]) = copies.get(index + AHEAD) {
             source.prefetch();
@@ -140,6 +168,27 @@ pub fn copy_all(copies: &[[Span<'_>; 2]]) {
         target.copy_from(source);
     }
 }
+
+/// Likewise, for targets that overlap no source and are too large to stay in the CPU's cache.
+#[cfg(target_arch = "x86_64")]
+pub fn stream_all(copies: &[[Span<'_>; 2]]) {
+    /// Shorter copies have too many partial lines to gain.
+    const SHORTEST: usize = 512;
+    if copies.iter().map(|[target, _]| target.len).sum::<usize>() < SHORTEST * copies.len() {
+        return copy_all(copies);
+    }
+    for (index, &[target, source]) in copies.iter().enumerate() {
+        if let Some([_, source]) = copies.get(index + AHEAD) {
+            source.prefetch();
+        }
+        target.stream_from(source);
+    }
+    // SAFETY: every x86-64 processor has this instruction.
+    unsafe { std::arch::x86_64::_mm_sfence() }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+pub use copy_all as stream_all;
 
 pub fn total_bytes(pieces: &[Piece<'_>]) -> u64 {
     pieces.iter().map(|piece| piece.bytes()).sum()
@@ -167,4 +216,26 @@ pub fn packed<'a>(extents: impl IntoIterator<Item = Extent>, buffer: Span<'a>) -
         Piece { offset: extent.offset, span }
     };
     extents.into_iter().map(place).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn streaming_changes_its_target_alone_at_any_alignment() {
+        let mut source: Vec<u8> = (0..2000).map(|at| (at % 251 + 1) as u8).collect();
+        for (skip, len) in (0..64).flat_map(|skip| [0, 1, 63, 64, 65, 700].map(|len| (skip, len))) {
+            // The long copy keeps a short one from being made in the ordinary way.
+            let (mut target, mut long) = (vec![0; 800], vec![0; 2000]);
+            let from = Span::new(&mut source);
+            stream_all(&[
+                [Span::new(&mut target).slice(skip, len), from.slice(3, len)],
+                [Span::new(&mut long), from],
+            ]);
+            let mut expected = vec![0; 800];
+            expected[skip..skip + len].copy_from_slice(&source[3..3 + len]);
+            assert_eq!((target, &long), (expected, &source), "{len} bytes at {skip}");
+        }
+    }
 }

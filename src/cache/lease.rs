@@ -6,7 +6,7 @@ use crate::clock::Moment;
 use crate::comm::FrameId;
 use crate::error::Result;
 use crate::extent::{BlockId, Extent};
-use crate::span::{Piece, copy_all};
+use crate::span::{Copier, Piece};
 use crate::twophase::Readers;
 
 struct Held {
@@ -115,8 +115,8 @@ impl Lease<'_> {
         }
     }
 
-    /// Fills `pieces`, none of which crosses a block boundary.
-    pub fn copy(&self, pieces: &[Piece<'_>]) -> Result<()> {
+    /// Fills `pieces`, none of which crosses a block boundary, by way of `copy_all`.
+    pub fn copy(&self, pieces: &[Piece<'_>], copy_all: Copier) -> Result<()> {
         let pipeline = &self.cache.pipeline;
         let (block, stats) = (pipeline.budget.block, &pipeline.store.stats);
         let (mut around, mut bytes, mut at) = (Vec::new(), [0, 0], 0);

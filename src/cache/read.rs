@@ -1,12 +1,17 @@
 //! Reads through the cache: alone, with a node's ranks, or for other nodes.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use super::Cache;
 use super::lease::Lease;
 use crate::error::Result;
 use crate::extent::{Extent, Operation};
 use crate::request::Walk;
-use crate::span::Piece;
+use crate::span::{Piece, copy_all, stream_all};
 use crate::twophase::{Reader, Readers, Survey, Team};
+
+/// A request of this size outgrows one core's share of the CPU's cache.
+const BEYOND_CPU_CACHE: u64 = 4 << 20;
 
 /// How the ranks of a collective read share blocks.
 #[derive(Clone, Copy)]
@@ -18,6 +23,15 @@ pub struct Sharing {
 }
 
 impl Cache {
+    /// How much of a file of `size` bytes a round of a collective read should take. Once all of
+    /// it is cached, rounds have no loading to overlap and would only cost barriers.
+    pub fn window(&self, size: u64) -> u64 {
+        let budget = self.pipeline.budget;
+        let cached = self.signals.blocks.load(SeqCst) as u64 * budget.block.bytes();
+        let (usual, most) = (self.pipeline.window(Operation::Read), budget.memory / 2);
+        if (1..=cached.min(most)).contains(&size) { usual.max(most) } else { usual }
+    }
+
     fn lease_before(&self, walk: &Walk<'_>, limit: u64, keep: bool, readers: Readers) -> Lease<'_> {
         let mut blocks = Vec::new();
         walk.file().blocks_before(limit, self.pipeline.budget.block, &mut blocks);
@@ -26,9 +40,10 @@ impl Cache {
 
     fn deliver(&self, mut lease: Lease<'_>, walk: &mut Walk<'_>, limit: u64) -> Result<()> {
         lease.complete();
+        let copier = if walk.total_bytes() < BEYOND_CPU_CACHE { copy_all } else { stream_all };
         let mut batch = Vec::new();
         while walk.refill(&mut batch, limit, self.pipeline.budget.block) {
-            lease.copy(&batch)?;
+            lease.copy(&batch, copier)?;
         }
         Ok(())
     }
@@ -108,6 +123,6 @@ impl Reader for Owner<'_> {
     fn read(&mut self, pieces: &[Piece<'_>]) -> Result<()> {
         let block = self.cache.pipeline.budget.block.bytes();
         let cut: Vec<_> = pieces.iter().flat_map(|piece| piece.cut(block)).collect();
-        self.lease.as_ref().expect("a round is prepared before it is read").copy(&cut)
+        self.lease.as_ref().expect("a round is prepared before it is read").copy(&cut, copy_all)
     }
 }

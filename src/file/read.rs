@@ -41,8 +41,8 @@ impl File {
         }
         self.timed(|| {
             let admitted = self.admit(&mut request, Operation::Read, true);
-            let survey =
-                self.team.survey(request.file.reach(), self.pipeline.window(Operation::Read));
+            let window = self.cache.window(self.known_size.load(SeqCst));
+            let survey = self.team.survey(request.file.reach(), window);
             if self.hints.read == Aggregation::Automatic && !survey.interleaved {
                 return admitted.and_then(|()| self.read_alone(request, at_end));
             }

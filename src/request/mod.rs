@@ -52,7 +52,11 @@ impl<'a> Request<'a> {
     }
 
     pub fn walk(&self) -> Walk<'_> {
-        Walk { file: self.file.cursor(), memory: self.memory.cursor() }
+        Walk {
+            file: self.file.cursor(),
+            memory: self.memory.cursor(),
+            total_bytes: self.file.len(),
+        }
     }
 }
 
@@ -68,11 +72,17 @@ fn piece<'a>(offset: u64, memory: Extent) -> Piece<'a> {
 pub struct Walk<'a> {
     file: Cursor<'a>,
     memory: Cursor<'a>,
+    total_bytes: u64,
 }
 
 impl<'a> Walk<'a> {
     /// Bounds the memory that one batch takes, however fine the request.
     const BATCH_PIECES: usize = 2048;
+
+    /// The whole request's.
+    pub fn total_bytes(&self) -> u64 {
+        self.total_bytes
+    }
 
     /// Where the next piece starts.
     pub fn next_offset(&self) -> Option<u64> {

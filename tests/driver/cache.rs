@@ -16,6 +16,18 @@ fn block_is_read_once_for_the_whole_job() {
 }
 
 #[test]
+fn large_unaligned_requests_to_a_wholly_cached_file_hit_everywhere() {
+    let site = Site::new(0);
+    let content = site.create("f", 1, 20 * M + 5);
+    let stats = site.job("f", 2).read_only().run(|rank| {
+        rank.check_all(at(0, content.len()), &content);
+        rank.check_all(vector(7 + rank.number * 1001, 5003, 10_000, 2000), &content);
+    });
+    assert_eq!(stats.get("home_read"), content.len());
+    assert!(stats.get("cache_hit_bytes") >= 2 * 5003 * 2000);
+}
+
+#[test]
 fn independent_read_hits_what_another_rank_loaded() {
     let site = Site::new(0);
     let content = site.create("f", 1, M);
