@@ -42,7 +42,7 @@ struct Cli {
     #[arg(value_parser = humantime::parse_duration)]
     timeout: Duration,
     /// Runs of each side; an even number lets each go first equally often [default: 4 for bench,
-    /// hosts and opens, 1 for placement and lifting]
+    /// hosts and opens, 1 for placement and lifting]. Off the testbed, bench runs three times as many
     #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     runs: Option<u16>,
     /// Run what would run on tmpfs in this directory

@@ -14,6 +14,10 @@ use crate::{
     site::Site,
 };
 
+/// Rows off the testbed take this many times the runs. Their speed is that of the machine's memory,
+/// which can differ twofold from one run to the next.
+pub const UNSTEADY: u16 = 3;
+
 pub struct Bench<'a> {
     pub runner: &'a Runner,
     pub runs: u16,
@@ -76,7 +80,8 @@ impl Bench<'_> {
         let driver = plans.as_ref().map_or(Side::Driver(&[]), |[plan, _]| plan.side());
         let jobs = row.targets.iter().map(|target| target.job).fold(1, usize::max);
         let mut given_up = vec![false; rivals.len()];
-        let rounds = in_turn(self.runs, 2 + rivals.len(), |side| match side.checked_sub(2) {
+        let runs = self.runs.saturating_mul(if site.testbed().is_some() { 1 } else { UNSTEADY });
+        let rounds = in_turn(runs, 2 + rivals.len(), |side| match side.checked_sub(2) {
             None if side == 0 => runner.jobs(&site, workload, Side::Ufs(""), 1),
             None => runner.jobs(&site, workload, driver, jobs),
             Some(rival) if given_up[rival] => Ok(Vec::new()),

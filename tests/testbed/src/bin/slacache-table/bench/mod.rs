@@ -21,8 +21,8 @@ use crate::{
     runner::Runner,
 };
 use line::{Line, Reached};
-use measure::Bench;
 pub use measure::in_turn;
+use measure::{Bench, UNSTEADY};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -77,7 +77,8 @@ impl Table {
     }
 
     fn print_heading(&self, directory: Option<&Path>) {
-        println!("MB/s from open to close; medians, with --runs {}.", self.runs);
+        let (runs, more) = (self.runs, self.runs.saturating_mul(UNSTEADY));
+        println!("MB/s from open to close; medians of {runs} emulated runs, or else of {more}.");
         println!("Limit is the share of what the devices can do. Peers follow their row.");
         for (name, value) in &self.overrides {
             println!("Not the standard table: {name}={value}");
