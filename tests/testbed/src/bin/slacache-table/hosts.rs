@@ -4,11 +4,10 @@ use anyhow::{Result, ensure};
 use slacache_testbed::Figures;
 
 use crate::{
-    bench::in_turn,
     rows::BENCH,
     runner::{Runner, Side},
     site::Site,
-    spread::Spread,
+    spread::{Spread, in_turn},
 };
 
 /// A row's number, the visibility, and the least ratio to `ufs:` that it should reach.

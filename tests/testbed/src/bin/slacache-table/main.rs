@@ -13,6 +13,7 @@ mod rows;
 mod runner;
 mod site;
 mod spread;
+mod tracing;
 
 use std::{path::PathBuf, process::ExitCode, time::Duration};
 
@@ -42,7 +43,8 @@ struct Cli {
     #[arg(value_parser = humantime::parse_duration)]
     timeout: Duration,
     /// Runs of each side; an even number lets each go first equally often [default: 4 for bench,
-    /// hosts and opens, 1 for placement and lifting]. Off the testbed, bench runs three times as many
+    /// hosts and opens, 1 for placement and lifting, 100 for tracing]. Off the testbed, bench runs
+    /// three times as many
     #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     runs: Option<u16>,
     /// Run what would run on tmpfs in this directory
@@ -71,6 +73,8 @@ enum Table {
     },
     /// The time to open and close a small file, in Markdown
     Opens,
+    /// What recording a trace adds to BTIO on tmpfs, in Markdown
+    Tracing,
     /// Draws the chart from the figures that bench has written
     Chart { json: PathBuf, chart: PathBuf },
 }
@@ -93,6 +97,7 @@ fn print(cli: Cli) -> Result<()> {
         Table::Placement => placement::print(&runner, runs(1)),
         Table::Lifting { part } => lifting::print(&runner, runs(1), part),
         Table::Opens => opens::print(&runner, runs(4), directory),
+        Table::Tracing => tracing::print(&runner, runs(100), directory),
         Table::Chart { json, chart } => bench::draw(&json, &chart),
     }
 }

@@ -124,6 +124,7 @@ const fn row(number: u8, workload: Workload, targets: &'static [Target]) -> Row 
 const LITTLE_MEMORY: (&str, &str) = ("memory", "2M");
 
 const BTIO_WITH_COMPUTE: Workload = on(Tiers, 4, "btio --edge 96 --dumps 10 --compute-ms 150");
+pub const BTIO_IN_MEMORY: Workload = on(Tmpfs, 16, "btio --edge 64 --dumps 20");
 const BTIO_SIMPLE: Workload =
     on(Tiers, 4, "btio --subtype simple --edge 64 --dumps 5").with(&[LITTLE_MEMORY]);
 const SMALL_WRITES: Workload = on(Tiers, 8, "ior --order random --request 8K --total 128M");
@@ -139,7 +140,7 @@ pub const BENCH: &[Row] = &[
         &[job(1, "BTIO full, compute between dumps", 2.5, 4.0)]),
     row(2, on(Tiers, 4, "btio --edge 64 --dumps 20"),
         &[job(1, "BTIO full, back to back", 0.95, 1.0).within(DISKS)]),
-    row(3, on(Tmpfs, 16, "btio --edge 64 --dumps 20"),
+    row(3, BTIO_IN_MEMORY,
         &[job(1, "BTIO full, back to back", 1.5, 2.5)]),
     row(4, on(Tmpfs, 16, "btio --edge 64 --dumps 20 --read"),
         &[job(1, "BTIO read-back", 1.5, 4.0)]),

@@ -1,4 +1,4 @@
-//! The median and range of repeated measurements.
+//! Repeated measurements: their order, median and range.
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -32,6 +32,25 @@ pub fn median_of<const N: usize>(
     let runs = (0..runs).map(|_| run()).collect::<Result<Vec<_>>>()?;
     let spread = |index| Spread::of(runs.iter().map(|figures| figures[index])).expect("a run");
     Ok(std::array::from_fn(|index| spread(index).median))
+}
+
+/// Calls `run` for each of `sides`, `runs` times, and returns each time's results by side.
+///
+/// The order is reversed every other time: with a fixed order, `ufs:` measured against itself
+/// can come out a tenth faster in second place.
+pub fn in_turn<T>(
+    runs: u16,
+    sides: usize,
+    mut run: impl FnMut(usize) -> Result<T>,
+) -> Result<Vec<Vec<T>>> {
+    let round = |number| {
+        if number % 2 == 0 {
+            return (0..sides).map(&mut run).collect();
+        }
+        let backwards = (0..sides).rev().map(&mut run).collect::<Result<Vec<T>>>()?;
+        Ok(backwards.into_iter().rev().collect())
+    };
+    (0..runs).map(round).collect()
 }
 
 #[cfg(test)]

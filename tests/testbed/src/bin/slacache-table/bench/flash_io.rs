@@ -8,9 +8,9 @@ use tempfile::TempDir;
 
 use super::{
     line::{Line, Rival, Round},
-    measure::{Bench, in_turn},
+    measure::Bench,
 };
-use crate::{rows::FLASH_IO, site::Site};
+use crate::{rows::FLASH_IO, site::Site, spread::in_turn};
 
 const PROGRAM: &str = "bin/flash_benchmark_io";
 

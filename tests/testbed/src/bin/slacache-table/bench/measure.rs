@@ -12,6 +12,7 @@ use crate::{
     rows::{HINTS_TO_TRY, Row, Storage, Target, Workload},
     runner::{Job, Runner, Side},
     site::Site,
+    spread::in_turn,
 };
 
 /// Rows off the testbed take this many times the runs. Their speed is that of the machine's memory,
@@ -25,25 +26,6 @@ pub struct Bench<'a> {
     pub directory: Option<&'a Path>,
     pub peers: bool,
     pub openmpi: Option<Installation>,
-}
-
-/// Calls `run` for each of `sides`, `runs` times, and returns each time's results by side.
-///
-/// The order is reversed every other time: with a fixed order, `ufs:` measured against itself
-/// can come out a tenth faster in second place.
-pub fn in_turn<T>(
-    runs: u16,
-    sides: usize,
-    mut run: impl FnMut(usize) -> Result<T>,
-) -> Result<Vec<Vec<T>>> {
-    let round = |number| {
-        if number % 2 == 0 {
-            return (0..sides).map(&mut run).collect();
-        }
-        let backwards = (0..sides).rev().map(&mut run).collect::<Result<Vec<T>>>()?;
-        Ok(backwards.into_iter().rev().collect())
-    };
-    (0..runs).map(round).collect()
 }
 
 impl Bench<'_> {

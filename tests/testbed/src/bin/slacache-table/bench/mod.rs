@@ -21,7 +21,6 @@ use crate::{
     runner::Runner,
 };
 use line::{Line, Reached};
-pub use measure::in_turn;
 use measure::{Bench, UNSTEADY};
 
 #[derive(clap::Args)]
