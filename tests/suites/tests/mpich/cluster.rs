@@ -1,6 +1,8 @@
 //! Jobs on several hosts over GlusterFS, with flash that all of them mount and with flash that each
 //! has to itself.
 
+use std::time::Duration;
+
 use slacache_suites::installation::{driver, installed};
 use slacache_suites::{Cluster, Flash, Job, Program, run};
 
@@ -19,6 +21,8 @@ fn assert_recognised(cluster: &Cluster, hosts: usize, flash: Flash) {
 /// Some hosts get two ranks and some one.
 fn model<'a>(cluster: &'a Cluster, hosts: usize, driver: &str, seed: usize, steps: u32) -> Job<'a> {
     let job = cluster.job(&Program::c("model"), hosts + 1).args(["--steps", &steps.to_string()]);
+    // A step can be thousands of small requests, and each is a round trip to GlusterFS.
+    let job = job.time_limit(Duration::from_secs(5) * steps);
     model::with_arguments(job, driver, &cluster.path("data"), seed)
 }
 
