@@ -7,7 +7,7 @@ use crate::{
     rows::{INTERLEAVED_READS, SEGMENT_STARTS, SEQUENTIAL_READS, SPARSE_READS, Storage, Workload},
     runner::{Runner, Setting, Side},
     site::Site,
-    spread::{Spread, median_of},
+    spread::{median, median_of},
 };
 
 /// The jobs in a row on one file. By the last, its segments are lifted.
@@ -33,11 +33,10 @@ impl Tables<'_> {
     ) -> Result<[[f64; 2]; N]> {
         let run = || self.runner.at_once(&self.site, &workloads, side, jobs);
         let runs = (0..self.runs).map(|_| run()).collect::<Result<Vec<_>>>()?;
-        let median = |index: usize, job: usize| {
-            let speeds = runs.iter().map(|rounds| rounds[job][index].speed.mb_per_second);
-            Spread::of(speeds).expect("there was a run").median
+        let speed = |index: usize, job: usize| {
+            median(&runs, |rounds| rounds[job][index].speed.mb_per_second)
         };
-        Ok(std::array::from_fn(|index| [median(index, 0), median(index, jobs - 1)]))
+        Ok(std::array::from_fn(|index| [speed(index, 0), speed(index, jobs - 1)]))
     }
 
     /// One row for each of `titles`, which name the first of `workloads`.

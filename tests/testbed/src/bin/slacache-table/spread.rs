@@ -30,8 +30,12 @@ pub fn median_of<const N: usize>(
     run: impl Fn() -> Result<[f64; N]>,
 ) -> Result<[f64; N]> {
     let runs = (0..runs).map(|_| run()).collect::<Result<Vec<_>>>()?;
-    let spread = |index| Spread::of(runs.iter().map(|figures| figures[index])).expect("a run");
-    Ok(std::array::from_fn(|index| spread(index).median))
+    Ok(std::array::from_fn(|index| median(&runs, |figures| figures[index])))
+}
+
+/// The median of one figure, over at least one run.
+pub fn median<T>(runs: &[T], figure: impl Fn(&T) -> f64) -> f64 {
+    Spread::of(runs.iter().map(figure)).expect("a run").median
 }
 
 /// Calls `run` for each of `sides`, `runs` times, and returns each time's results by side.

@@ -8,7 +8,7 @@ use crate::{
     rows::BTIO_IN_MEMORY,
     runner::{Runner, Side},
     site::Site,
-    spread::{Spread, in_turn},
+    spread::{in_turn, median},
 };
 
 pub fn print(runner: &Runner, runs: u16, directory: Option<&Path>) -> Result<()> {
@@ -22,14 +22,11 @@ pub fn print(runner: &Runner, runs: u16, directory: Option<&Path>) -> Result<()>
         ensure!(side != 1 || fs::read_dir(&traces)?.next().is_some(), "no trace was recorded");
         Ok(1e3 * job.speed.seconds)
     })?;
-    let median = |figure: &dyn Fn(&Vec<f64>) -> f64| {
-        Spread::of(rounds.iter().map(figure)).expect("a run").median
-    };
     println!("| BTIO full, 16 ranks | Median ms | Over the untraced run of its round |");
     println!("|---|--:|--:|");
     for (side, title) in ["Untraced", "Traced", "Untraced again"].iter().enumerate() {
-        let more = 100.0 * (median(&|round| round[side] / round[0]) - 1.0);
-        println!("| {title} | {:.1} | {more:+.1}% |", median(&|round| round[side]));
+        let more = 100.0 * (median(&rounds, |round| round[side] / round[0]) - 1.0);
+        println!("| {title} | {:.1} | {more:+.1}% |", median(&rounds, |round| round[side]));
     }
     Ok(())
 }
