@@ -8,7 +8,7 @@ use crate::{
     rows::SMALL_FILES,
     runner::{Runner, Side},
     site::Site,
-    spread::median_of,
+    spread::{in_turn, median},
 };
 
 pub fn print(runner: &Runner, runs: u16, directory: Option<&Path>) -> Result<()> {
@@ -19,12 +19,12 @@ pub fn print(runner: &Runner, runs: u16, directory: Option<&Path>) -> Result<()>
     );
     println!("|---|--:|--:|--:|");
     for (title, workload) in SMALL_FILES {
-        let [ufs, driver, more] = median_of(runs, || {
-            let ufs = 1e3 * runner.baseline(&site, workload)?.seconds;
-            let driver =
-                1e3 * runner.last_job(&site, workload, Side::Driver(&[]), 1)?.speed.seconds;
-            Ok([ufs, driver, driver - ufs])
+        let sides = [Side::Ufs(""), Side::Driver(&[])];
+        let rounds = in_turn(runs, sides.len(), |side| {
+            Ok(1e3 * runner.last_job(&site, workload, sides[side], 1)?.speed.seconds)
         })?;
+        let [ufs, driver] = [0, 1].map(|side| median(&rounds, |round| round[side]));
+        let more = median(&rounds, |round| round[1] - round[0]);
         println!("| {title} | {ufs:.2} | {driver:.2} | {more:.2} |");
     }
     Ok(())
