@@ -1,32 +1,21 @@
 //! Helper threads. They make no MPI call, and leave every signal to the program's threads.
 
 use std::io;
-use std::mem::MaybeUninit;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Mutex;
 use std::thread::{self, Builder, JoinHandle, Scope, ScopedJoinHandle};
 
-/// Runs `start` with all signals blocked, so that the threads it starts inherit that.
-fn with_signals_blocked<T>(start: impl FnOnce() -> T) -> T {
-    let (mut all, mut before) = (MaybeUninit::uninit(), MaybeUninit::uninit());
-    // SAFETY: each call fills the set that a later one reads.
-    unsafe {
-        libc::sigfillset(all.as_mut_ptr());
-        libc::pthread_sigmask(libc::SIG_SETMASK, all.as_ptr(), before.as_mut_ptr());
-        let started = start();
-        libc::pthread_sigmask(libc::SIG_SETMASK, before.as_ptr(), std::ptr::null_mut());
-        started
-    }
-}
+use crate::signals;
 
-pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
-    let guarded = move || {
-        // Other ranks wait on a helper's work, so a job must end rather than lose one.
-        if catch_unwind(AssertUnwindSafe(work)).is_err() {
-            std::process::abort();
-        }
-    };
-    with_signals_blocked(|| Builder::new().name(format!("sla-{name}")).spawn(guarded))
+pub fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<T>> {
+    // Other ranks wait on a helper's work, so a job must end rather than lose one.
+    let guarded =
+        move || catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| std::process::abort());
+    let _inherited = signals::defer();
+    Builder::new().name(format!("sla-{name}")).spawn(guarded)
 }
 
 /// Does `work` on all `jobs` at once, and returns the first error. Where no more threads can
@@ -48,6 +37,13 @@ pub fn each_at_once<J: Send, E: Send>(
     })
 }
 
+/// Runs `task` on a helper, and waits for it. No signal handler can then cut it short.
+pub fn uninterrupted<T: Send>(task: impl FnOnce() -> T + Send) -> T {
+    let task = Mutex::new(Some(task));
+    let run = || task.lock().expect("it runs once").take().expect("it runs once")();
+    thread::scope(|scope| Started::new(scope, run).finish())
+}
+
 /// A task that runs beside its caller or, if no thread can be started, has run already.
 pub enum Started<'scope, T> {
     Running(ScopedJoinHandle<'scope, T>),
@@ -59,10 +55,10 @@ impl<'scope, T: Send + 'scope> Started<'scope, T> {
         scope: &'scope Scope<'scope, '_>,
         task: impl FnOnce() -> T + Clone + Send + 'scope,
     ) -> Self {
-        with_signals_blocked(|| {
-            Builder::new().name("sla-io".into()).spawn_scoped(scope, task.clone())
-        })
-        .map_or_else(|_| Started::Done(task()), Started::Running)
+        let inherited = signals::defer();
+        let thread = Builder::new().name("sla-io".into()).spawn_scoped(scope, task.clone());
+        drop(inherited);
+        thread.map_or_else(|_| Started::Done(task()), Started::Running)
     }
 
     pub fn finish(self) -> T {

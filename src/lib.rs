@@ -29,6 +29,7 @@ mod helper;
 pub mod logging;
 pub mod request;
 pub mod settings;
+mod signals;
 pub mod span;
 pub mod stats;
 pub mod text;

@@ -27,6 +27,7 @@ use crate::comm::{Arena, Event, Locked, Shared, Table};
 use crate::error::Result;
 use crate::extent::Extent;
 use crate::settings::Settings;
+use crate::signals;
 use crate::twophase::{Order, Pipeline};
 use state::State;
 
@@ -68,6 +69,8 @@ impl Cache {
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        // Frames are taken and given back under a lock that the mover needs.
+        let _signals = (!self.pipeline.is_settled()).then(signals::defer);
         let mut state = self.state.lock();
         let outcome = change(&mut state);
         self.signals.blocks.store(state.blocks(), SeqCst);

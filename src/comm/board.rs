@@ -26,7 +26,7 @@ impl<T: Serialize + DeserializeOwned> Board<T> {
 
     pub fn set(&self, value: Option<&T>) {
         let encoded = value.map_or(vec![], |value| serde_json::to_vec(value).expect("plain data"));
-        let mut bytes = self.bytes.lock();
+        let mut bytes = self.bytes.lock_uninterrupted();
         bytes[..encoded.len()].copy_from_slice(&encoded);
         self.len.store(encoded.len(), SeqCst);
     }
@@ -36,7 +36,7 @@ impl<T: Serialize + DeserializeOwned> Board<T> {
     }
 
     pub fn get(&self) -> Option<T> {
-        let bytes = self.is_set().then(|| self.bytes.lock())?;
+        let bytes = self.is_set().then(|| self.bytes.lock_uninterrupted())?;
         serde_json::from_slice(&bytes[..self.len.load(SeqCst)]).ok()
     }
 }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::Duration;
 
 use bytemuck::Zeroable;
 
@@ -102,6 +103,11 @@ impl Frames {
         self.counts.returned.notify();
     }
 
+    /// Whether somebody has kept the pool locked for all of `patience`.
+    pub fn is_stuck(&self, patience: Duration) -> bool {
+        self.free.is_stuck(patience)
+    }
+
     /// Notified whenever frames come back.
     pub fn returned(&self) -> &Event {
         &self.counts.returned
@@ -122,7 +128,7 @@ impl Frames {
         let range = slab * self.slab..self.data.span().len().min((slab + 1) * self.slab);
         if !self.allocated[slab].load(Acquire) {
             // One rank at a time, which also leaves cores for the mover while a burst comes in.
-            let _turn = self.allocating.lock();
+            let _turn = self.allocating.lock_uninterrupted();
             if !self.allocated[slab].load(Acquire) {
                 self.allocate(range.clone());
             }
@@ -184,7 +190,7 @@ impl Frames {
 
     fn release_runs(&self, least: usize) {
         // Held throughout, so that no frame is taken and filled before its pages go.
-        let free = self.free.lock();
+        let free = self.free.lock_uninterrupted();
         let (top, len) = (self.counts.stacked.load(Relaxed), self.block.bytes() as usize);
         let mut frames = free[self.counts.released.swap(top, Relaxed)..top].to_vec();
         if !frames.is_empty() {

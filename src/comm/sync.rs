@@ -5,13 +5,14 @@ use std::marker::PhantomData;
 use std::mem::MaybeUninit;
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytemuck::Zeroable;
 use rustix::thread::futex;
 
 use super::arena::{Arena, Carving};
 use crate::error::Result;
+use crate::signals::{self, Deferred};
 
 /// One process's view of shared tables, behind a lock that all the processes share.
 pub struct Locked<T> {
@@ -44,12 +45,31 @@ impl<T> Locked<T> {
     pub fn lock(&self) -> Guard<'_, T> {
         // SAFETY: the creator initialised the mutex.
         unsafe { libc::pthread_mutex_lock(self.mutex.start()) };
-        Guard { locked: self, same_thread: PhantomData }
+        Guard { locked: self, _signals: None, same_thread: PhantomData }
+    }
+
+    /// For a lock that the mover needs: no signal handler runs on this thread while it is held.
+    pub fn lock_uninterrupted(&self) -> Guard<'_, T> {
+        let (signals, mut guard) = (signals::defer(), self.lock());
+        guard._signals = Some(signals);
+        guard
+    }
+
+    /// Whether the lock stays taken for all of `patience`, as it does once its holder has died.
+    pub fn is_stuck(&self, patience: Duration) -> bool {
+        let end = (SystemTime::now() + patience).duration_since(UNIX_EPOCH).unwrap_or_default();
+        let end = libc::timespec { tv_sec: end.as_secs() as _, tv_nsec: end.subsec_nanos() as _ };
+        // SAFETY: the creator initialised the mutex, and it is unlocked only if it was had.
+        unsafe {
+            libc::pthread_mutex_timedlock(self.mutex.start(), &raw const end) != 0
+                || libc::pthread_mutex_unlock(self.mutex.start()) != 0
+        }
     }
 }
 
 pub struct Guard<'a, T> {
     locked: &'a Locked<T>,
+    _signals: Option<Deferred>,
     same_thread: PhantomData<*const ()>,
 }
 

@@ -3,104 +3,145 @@
 //! A node's writes go home through the mover in its leader, so that process must be the last to
 //! leave. `MPI_Finalize` alone does not see to that: it need not wait for any other rank.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, Once, Weak};
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Mutex, Once, PoisonError};
 use std::time::Duration;
 
 use bytemuck::Zeroable;
 
+use crate::clock::Moment;
 use crate::comm::{Arena, Event, Node, Shared};
 use crate::error::Result;
-use crate::twophase::{Order, Pipeline};
+use crate::signals;
+use crate::twophase::Pipeline;
 
-static OPEN: Mutex<Vec<Weak<Farewell>>> = Mutex::new(Vec::new());
+/// The longest that an abort waits for the home file system.
+const ABORT_LIMIT: Duration = Duration::from_secs(10);
+/// An aborting rank cannot reach the opens that it has no part in. Their movers start by themselves
+/// a tenth of a second after the last request, and this leaves them time for a log's last lines.
+const ABORT_LINGER: Duration = Duration::from_millis(400);
+
+static OPEN: Mutex<Vec<Arc<ExitFlush>>> = Mutex::new(Vec::new());
+/// The process that has opened files. A forked child owes them nothing.
+static PROCESS: AtomicU32 = AtomicU32::new(0);
 
 #[derive(Zeroable)]
-struct Roll {
+struct Departures {
     /// The node's ranks that have finalized, and have all their writes at home.
-    departed: AtomicUsize,
+    count: AtomicUsize,
     changed: Event,
-    leader_exited: AtomicBool,
 }
 
 /// What one rank owes to an open file if the program ends now.
-pub struct Farewell {
+pub struct ExitFlush {
     pipeline: Arc<Pipeline>,
-    roll: Shared<Roll>,
+    departures: Shared<Departures>,
     leads: bool,
-    /// A forked child owes nothing.
-    process: u32,
 }
 
-impl Farewell {
-    pub fn new(arena: &mut Arena, pipeline: Arc<Pipeline>, node: &Node) -> Result<Farewell> {
-        let (leads, process) = (node.is_leader(), std::process::id());
-        Ok(Farewell { pipeline, roll: arena.shared()?, leads, process })
+/// Keeps an [`ExitFlush`] in force until it is dropped.
+pub struct Registration(Arc<ExitFlush>);
+
+fn with_open<T>(work: impl FnOnce(&mut Vec<Arc<ExitFlush>>) -> T) -> T {
+    // Or an exit from a signal handler could find the lock held by its own thread.
+    let _signals = signals::defer();
+    work(&mut OPEN.lock().unwrap_or_else(PoisonError::into_inner))
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        with_open(|open| open.retain(|other| !Arc::ptr_eq(other, &self.0)));
+    }
+}
+
+impl ExitFlush {
+    pub fn new(arena: &mut Arena, pipeline: Arc<Pipeline>, node: &Node) -> Result<ExitFlush> {
+        Ok(ExitFlush { pipeline, departures: arena.shared()?, leads: node.is_leader() })
     }
 
-    /// It holds until the result is dropped.
-    pub fn register(self) -> Arc<Farewell> {
+    pub fn register(self) -> Registration {
         static HOOK: Once = Once::new();
-        // SAFETY: the handler is a plain function, and the library is never unloaded.
-        HOOK.call_once(|| _ = unsafe { libc::atexit(exit) });
-        let farewell = Arc::new(self);
-        let mut open = OPEN.lock().expect("no panic under this lock");
-        open.retain(|earlier| earlier.strong_count() > 0);
-        open.push(Arc::downgrade(&farewell));
-        farewell
+        HOOK.call_once(|| {
+            PROCESS.store(std::process::id(), SeqCst);
+            // SAFETY: the handler is a plain function, and the library is never unloaded.
+            unsafe { libc::atexit(exit) };
+        });
+        let flush = Arc::new(self);
+        with_open(|open| open.push(flush.clone()));
+        Registration(flush)
     }
 
-    fn settle(&self) {
+    fn settle(&self, deadline: Moment) {
+        let receipt = self.pipeline.begin_settling();
+        let outcome = receipt.and_then(|receipt| self.pipeline.await_settling(receipt, deadline));
         // The leader speaks for its node.
-        if let (Err(error), true) = (self.pipeline.order(Order::Settle), self.leads) {
+        if let (Some(Err(error)), true) = (outcome, self.leads) {
             tracing::error!("{error}");
         }
     }
 
     fn await_node(&self, progress: &dyn Fn()) {
         loop {
-            let ticket = self.roll.changed.ticket();
-            if self.roll.departed.load(SeqCst) == self.pipeline.ranks_on_node {
+            let ticket = self.departures.changed.ticket();
+            if self.departures.count.load(SeqCst) == self.pipeline.ranks_on_node {
                 return;
             }
             progress();
-            self.roll.changed.wait(ticket, Some(Duration::from_millis(2)));
+            self.departures.changed.wait(ticket, Some(Duration::from_millis(2)));
         }
     }
-}
-
-fn still_open() -> Vec<Arc<Farewell>> {
-    // An exit from a signal handler may find the lock held by its own thread.
-    let Ok(open) = OPEN.try_lock() else { return Vec::new() };
-    let open = open.iter().filter_map(Weak::upgrade);
-    open.filter(|farewell| farewell.process == std::process::id()).collect()
 }
 
 /// For `MPI_Finalize`. `progress` moves the program's messages along, which a late rank may need.
 pub fn finalize(progress: &dyn Fn()) {
-    let open = still_open();
+    let open = with_open(|open| open.clone());
     // No rank waits before it has left every file, so their order cannot matter.
-    for farewell in &open {
-        if !farewell.leads {
-            farewell.settle();
+    for flush in &open {
+        if !flush.leads {
+            flush.settle(Moment::NEVER);
         }
-        farewell.roll.departed.fetch_add(1, SeqCst);
-        farewell.roll.changed.notify();
+        flush.departures.count.fetch_add(1, SeqCst);
+        flush.departures.changed.notify();
     }
-    for farewell in open.iter().filter(|farewell| farewell.leads) {
-        farewell.await_node(progress);
-        farewell.settle();
+    for flush in open.iter().filter(|flush| flush.leads) {
+        flush.await_node(progress);
+        flush.settle(Moment::NEVER);
     }
-    OPEN.lock().expect("no panic under this lock").clear();
+    with_open(Vec::clear);
+}
+
+/// Sends the writes to all open files home at once. It allocates nothing.
+fn settle_all(open: &[Arc<ExitFlush>], deadline: Moment) {
+    open.iter().for_each(|flush| _ = flush.pipeline.begin_settling());
+    open.iter().for_each(|flush| flush.settle(deadline));
+}
+
+/// For `MPI_Abort` and fatal errors, after which the launcher kills every rank.
+pub fn before_abort() {
+    if PROCESS.load(SeqCst) != std::process::id() {
+        return;
+    }
+    let start = Moment::now();
+    let deadline = start.after(ABORT_LIMIT);
+    // Taken for good: an abort may end in `exit()`, which would wait with no limit.
+    let open = with_open(std::mem::take).leak();
+    settle_all(open, deadline);
+    open.iter().for_each(|flush| flush.pipeline.await_other_nodes_until(deadline));
+    std::thread::sleep(ABORT_LINGER.saturating_sub(start.elapsed()));
 }
 
 /// For an exit without `MPI_Finalize`. The others may be waiting for this rank, and the launcher
 /// ends them once it has gone, so it waits for none of them.
 extern "C" fn exit() {
-    for farewell in still_open() {
-        if farewell.leads || !farewell.roll.leader_exited.load(SeqCst) {
-            farewell.settle();
-        }
-        farewell.roll.leader_exited.fetch_or(farewell.leads, SeqCst);
+    if PROCESS.load(SeqCst) != std::process::id() {
+        return;
     }
+    let open = with_open(std::mem::take);
+    settle_all(&open, Moment::NEVER);
+    open.iter().filter(|flush| flush.leads).for_each(|flush| flush.pipeline.announce_exit());
+    // A later exit handler may still use the files, and finalize.
+    with_open(|opened_since| {
+        let mut later = std::mem::replace(opened_since, open);
+        opened_since.append(&mut later);
+    });
 }

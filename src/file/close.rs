@@ -7,7 +7,7 @@ use super::File;
 use crate::clock::Moment;
 use crate::comm::Reduction;
 use crate::error::{Context, Result};
-use crate::settings::Sources;
+use crate::settings::{Settings, Sources};
 use crate::stats::Summary;
 use crate::store::flash::recovery;
 use crate::store::placed;
@@ -15,6 +15,18 @@ use crate::store::placed;
 impl File {
     /// Collective, and the caller has made sure that no rank is still reading or writing.
     pub fn close(mut self) -> Result<()> {
+        self.finish()
+    }
+
+    /// As `close`, and then deletes the file that was opened, whatever it is called by now.
+    pub fn close_and_delete(mut self) -> Result<()> {
+        let closed = self.finish();
+        let path = (self.comm().rank() == 0).then(|| self.pipeline.store.home.present_path());
+        let deleted = path.flatten().map_or(Ok(()), |path| delete_with(&path, &self.settings));
+        closed.and(self.team.agree(deleted))
+    }
+
+    fn finish(&mut self) -> Result<()> {
         let start = Moment::now();
         (self.membership, self.kinship) = (None, None);
         self.tap.stop_reading_ahead();
@@ -26,7 +38,7 @@ impl File {
         if self.worker.is_none() {
             self.pipeline.frames.leave();
         }
-        let moved = self.worker.take().map_or(Ok(()), |worker| worker.stop().close());
+        let moved = self.worker.take().map_or(Ok(()), |worker| worker.close());
         let outcome = moved.and(self.pipeline.store.home.flush());
         let outcome = self.team.agree(outcome);
         if let Some(destination) = &self.settings.stats {
@@ -77,10 +89,14 @@ fn report(summary: &Summary, destination: &Path) -> Result<()> {
 pub fn delete(path: &Path, sources: &Sources) -> Result<()> {
     let settings = sources.resolve().map(|(settings, _)| settings).unwrap_or_default();
     crate::logging::apply(&settings.log);
+    delete_with(path, &settings)
+}
+
+fn delete_with(path: &Path, settings: &Settings) -> Result<()> {
     let (doomed, parts) = (recovery::Doomed::note(path), placed::Doomed::note(path));
     let outcome = std::fs::remove_file(path).context("delete", path);
     if crate::error::optional(outcome.clone()).is_ok()
-        && let Err(error) = parts.remove_parts().and(doomed.forget(&settings))
+        && let Err(error) = parts.remove_parts().and(doomed.forget(settings))
     {
         tracing::warn!("{error}");
     }

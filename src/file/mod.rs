@@ -11,7 +11,7 @@ mod seats;
 mod straight;
 mod write;
 
-pub use at_exit::finalize;
+pub use at_exit::{before_abort, finalize};
 pub use close::delete;
 pub use household::Household;
 pub use open::{Aggregation, Hints, Mode, Options};
@@ -49,7 +49,7 @@ pub struct File {
     worker: Option<Worker>,
     /// A claim on the file's entry in the SSD tier that is held for its own sake.
     _standing: Standing,
-    _farewell: Arc<at_exit::Farewell>,
+    _exit_flush: at_exit::Registration,
     membership: Option<household::Membership>,
     kinship: Option<kin::Kinship>,
     /// Its descriptor speeds up the allocation of pages. It is given up where descriptors are short.
@@ -180,7 +180,7 @@ impl File {
         self.cache.invalidate([Extent::ALL]);
     }
 
-    fn with_mover(&self, work: impl FnOnce(&mut Mover) -> Result<()>) -> Result<()> {
+    fn with_mover(&self, work: impl FnOnce(&mut Mover) -> Result<()> + Send) -> Result<()> {
         self.worker.as_ref().map_or(Ok(()), |worker| worker.with(work))
     }
 

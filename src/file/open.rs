@@ -8,7 +8,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use rustix::fs::OFlags;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::at_exit::Farewell;
+use super::at_exit::ExitFlush;
 use super::{File, place, seats};
 use crate::cache::Cache;
 use crate::comm::{Arena, Census, Comm, Host, Node, Shared, largest_file};
@@ -133,7 +133,7 @@ struct Stages {
     cache: Arc<Cache>,
     observer: Observer,
     known_size: Shared<AtomicU64>,
-    farewell: Farewell,
+    exit_flush: ExitFlush,
 }
 
 impl Stages {
@@ -150,7 +150,7 @@ impl Stages {
         Ok(Stages {
             observer: Observer::new(arena, node, cache.clone(), pipeline.store.stats.clone())?,
             known_size: arena.shared()?,
-            farewell: Farewell::new(arena, pipeline.clone(), node)?,
+            exit_flush: ExitFlush::new(arena, pipeline.clone(), node)?,
             pipeline,
             cache,
         })
@@ -257,11 +257,11 @@ impl File {
         let prepared: Result<_> = prepare();
         if let Err(error) = team.agree(prepared.as_ref().map(drop).map_err(Error::clone)) {
             if let Ok((_, _, Some(worker), _)) = prepared {
-                let _ = worker.stop().close();
+                let _ = worker.close();
             }
             return Err(error);
         }
-        let (path, Stages { pipeline, cache, observer, known_size, farewell }, worker, standing) =
+        let (path, Stages { pipeline, cache, observer, known_size, exit_flush }, worker, standing) =
             prepared?;
         if let Some(directory) = &settings.trace {
             start_trace(&team, &observer, directory, &path, &settings, budget);
@@ -277,7 +277,7 @@ impl File {
             pipeline,
             worker,
             _standing: standing,
-            _farewell: farewell.register(),
+            _exit_flush: exit_flush.register(),
             membership: None,
             kinship: None,
             _arena: (!crowded).then_some(arena),

@@ -2,11 +2,17 @@
 
 use std::fs::File;
 use std::io::Result;
-use std::os::fd::IntoRawFd;
+use std::os::fd::{AsRawFd, IntoRawFd};
 use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 
 use rustix::fs::FallocateFlags;
 use rustix::io::{Errno, retry_on_intr};
+
+/// A name that leads to the open `file` itself. The name that it was opened by may not.
+pub fn alias(file: &File) -> PathBuf {
+    format!("/proc/self/fd/{}", file.as_raw_fd()).into()
+}
 
 /// Reports what a network file system only reports at close, and keeps the file open.
 pub fn flush(file: &File) -> Result<()> {

@@ -1,8 +1,7 @@
 //! The home file, ordinary or placed, read and written in as few and as orderly calls as possible.
 
 use std::fs::File;
-use std::os::fd::AsRawFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
@@ -11,7 +10,7 @@ use rustix::fs::OFlags;
 use super::figures::{Distance, Figures};
 use super::meter::{Given, Meters, Pace};
 use super::placed::{Moved, Placed};
-use super::{Access, Stamp, descriptor, lock, mapped, vectored};
+use super::{Access, Stamp, descriptor, lock, mapped, names, vectored};
 use crate::comm::Arena;
 use crate::error::{Context, Error, Result};
 use crate::extent::{Extent, Operation, Striping};
@@ -102,13 +101,14 @@ impl Home {
         if let Some(file) = self.reopened.get() {
             return Ok(file);
         }
-        let file = File::options().write(true).open(self.same()?).context("drain", self.path())?;
+        let alias = descriptor::alias(self.file()?);
+        let file = File::options().write(true).open(alias).context("drain", self.path())?;
         Ok(self.reopened.get_or_init(|| file))
     }
 
-    /// A name for the open file. Its own may lead to another by now.
-    fn same(&self) -> Result<String> {
-        Ok(format!("/proc/self/fd/{}", self.file()?.as_raw_fd()))
+    /// The file's name now, unless it has been deleted or has gone out of reach.
+    pub fn present_path(&self) -> Option<PathBuf> {
+        names::of_open(self.file().ok()?, self.path())
     }
 
     /// Tries one plain call for all of `piece` on a fast home, and returns whether that did it.
@@ -252,7 +252,7 @@ impl Home {
         let [first, inner @ .., last] = group else { return self.write_runs(group) };
         // The last piece gives the file its size, and the first, afterwards, its time.
         self.write_run(&[*last], None)?;
-        let file = File::options().read(true).write(true).open(self.same()?);
+        let file = File::options().read(true).write(true).open(descriptor::alias(self.file()?));
         match file.and_then(|file| mapped::write(&file, inner)) {
             Ok(()) => self.count(Operation::Write, total_bytes(inner), 0, runs(inner).map(reach)),
             Err(_) => self.write_runs(inner)?,

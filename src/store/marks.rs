@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::Home;
 use super::lock::{self, Kind};
+use crate::clock::Moment;
 use crate::error::{Context, Error, Result};
 use crate::extent::Extent;
 
@@ -68,8 +69,8 @@ impl Marks {
         home.lockable().is_ok_and(sees)
     }
 
-    /// Returns once no other node has a mark raised.
-    pub fn wait_for_all(self, home: &Home) -> Result<()> {
+    /// Returns once no other node has a mark raised, or at `deadline`.
+    pub fn wait_for_all(self, home: &Home, deadline: Moment) -> Result<()> {
         let (all, mut pause) =
             (Extent::new(self.first, 2 * self.nodes), Duration::from_micros(250));
         loop {
@@ -85,6 +86,7 @@ impl Marks {
                     );
                     return Err(Error::about(home.path(), problem));
                 }
+                Some(_) if Moment::now() >= deadline => return Ok(()),
                 Some(_) => std::thread::sleep(pause),
             }
             pause = (2 * pause).min(Duration::from_millis(4));

@@ -92,12 +92,12 @@ impl Meter {
     }
 
     pub fn figures(&self) -> Figures {
-        self.figures_in(&self.state.lock()[0])
+        self.figures_in(&self.state.lock_uninterrupted()[0])
     }
 
     /// Whether the bandwidth is more than a guess.
     pub fn knows_bandwidth(&self) -> bool {
-        self.given.bandwidth.is_some() || self.state.lock()[0].samples > 0
+        self.given.bandwidth.is_some() || self.state.lock_uninterrupted()[0].samples > 0
     }
 
     fn figures_in(&self, state: &State) -> Figures {
@@ -130,7 +130,7 @@ impl Meter {
             return (self.time_locally(extent.len, request), Distance::FAR);
         }
         let distance = {
-            let state = &mut self.state.lock()[0];
+            let state = &mut self.state.lock_uninterrupted()[0];
             self.catch_up(state, 0);
             state.in_flight += servers;
             let previous_end = std::mem::replace(&mut state.last_end, extent.end());
@@ -138,7 +138,7 @@ impl Meter {
         };
         let outcome = request();
 
-        let state = &mut self.state.lock()[0];
+        let state = &mut self.state.lock_uninterrupted()[0];
         self.catch_up(state, allowance(extent.len));
         state.in_flight -= servers;
         state.sample.startups += servers as f64 * distance.positioning(servers);
@@ -169,7 +169,7 @@ impl Meter {
         let outcome = request();
         let excess = start.elapsed().as_nanos() as i64 - allowance(len);
         if (self.local_excess.fetch_add(excess, Relaxed) + excess).abs() > CONVINCING / 16 {
-            self.weigh(&mut self.state.lock()[0], self.local_excess.swap(0, Relaxed));
+            self.weigh(&mut self.state.lock_uninterrupted()[0], self.local_excess.swap(0, Relaxed));
         }
         outcome
     }

@@ -9,6 +9,7 @@ mod lock;
 mod mapped;
 mod marks;
 mod meter;
+mod names;
 pub mod placed;
 mod stamp;
 mod vectored;

@@ -6,16 +6,18 @@
 //! that overlaps one waits for the marks.
 
 use std::sync::atomic::AtomicBool;
-use std::sync::{Mutex, MutexGuard, OnceLock};
+use std::sync::{Mutex, OnceLock};
 
 use rangemap::RangeSet;
 
 use super::orders::Order;
 use super::pipeline::Pipeline;
 use super::team::Team;
+use crate::clock::Moment;
 use crate::comm::Reduction;
 use crate::error::Result;
 use crate::extent::Extent;
+use crate::signals;
 use crate::store::{Home, Marks};
 
 /// A smaller call is home sooner than marks would pay for.
@@ -47,43 +49,48 @@ impl Behind {
         self.marks.get().copied().flatten()
     }
 
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().expect("no panic under this lock")
+    /// The mover needs this lock too.
+    fn with_state<T>(&self, work: impl FnOnce(&mut State) -> T) -> T {
+        let _signals = signals::defer();
+        work(&mut self.state.lock().expect("no panic under this lock"))
     }
 
     /// The end of the last byte that another node may hold.
     pub(super) fn pending_end(&self) -> u64 {
-        self.marks().and_then(|_| Some(self.state().pending.last()?.end)).unwrap_or(0)
+        self.marks()
+            .and_then(|_| self.with_state(|state| Some(state.pending.last()?.end)))
+            .unwrap_or(0)
     }
 
     /// The call up to which the mover should settle now. Not during an exchange, whose blocks are
     /// still filling; nobody can be waiting then, as all ranks are in it.
     pub(super) fn due(&self) -> Option<u64> {
         self.marks()?;
-        let state = self.state();
-        (state.raised && !state.exchanging).then_some(state.calls)
+        self.with_state(|state| (state.raised && !state.exchanging).then_some(state.calls))
     }
 
     pub(super) fn settled(&self, calls: u64, home: &Home) {
-        let mut state = self.state();
-        if let Some(marks) = self.marks().filter(|_| state.calls == calls) {
-            marks.lower(home);
-            state.raised = false;
-        }
+        self.with_state(|state| {
+            if let Some(marks) = self.marks().filter(|_| state.calls == calls) {
+                marks.lower(home);
+                state.raised = false;
+            }
+        });
     }
 
     pub(super) fn failed(&self, home: &Home) {
-        if let Some(marks) = self.marks().filter(|_| self.state().raised) {
+        if let Some(marks) = self.marks().filter(|_| self.with_state(|state| state.raised)) {
             marks.fail(home);
         }
     }
 
     /// Leaves what is staged to the mover, if the other nodes can be told.
     fn leave(&self, marks: Marks, home: &Home) -> bool {
-        let mut state = self.state();
-        state.calls += 1;
-        state.raised = state.raised || marks.raise(home);
-        state.raised
+        self.with_state(|state| {
+            state.calls += 1;
+            state.raised = state.raised || marks.raise(home);
+            state.raised
+        })
     }
 }
 
@@ -91,17 +98,23 @@ impl Pipeline {
     /// Returns once no other node holds a collective write in `extent`.
     pub fn await_other_nodes(&self, extent: Extent) -> Result<()> {
         if let Some(marks) = self.behind.marks()
-            && self.behind.state().pending.overlaps(&extent.range())
+            && self.behind.with_state(|state| state.pending.overlaps(&extent.range()))
         {
-            marks.wait_for_all(&self.store.home)?;
-            self.behind.state().pending.clear();
+            marks.wait_for_all(&self.store.home, Moment::NEVER)?;
+            self.forget_other_nodes();
         }
         Ok(())
     }
 
+    /// Gives the other nodes until `deadline` to send their collective writes home.
+    pub fn await_other_nodes_until(&self, deadline: Moment) {
+        // A node that has failed has nothing more to send.
+        let _ = self.behind.marks().map(|marks| marks.wait_for_all(&self.store.home, deadline));
+    }
+
     /// Every node has settled.
     pub fn forget_other_nodes(&self) {
-        self.behind.state().pending.clear();
+        self.behind.with_state(|state| state.pending.clear());
     }
 }
 
@@ -138,21 +151,21 @@ impl Team {
         let marks = (reach.len >= WORTH_LEAVING)
             .then(|| *behind.marks.get_or_init(|| self.try_marks(home)))
             .flatten();
-        behind.state().exchanging = true;
+        behind.with_state(|state| state.exchanging = true);
         let mut outcome = exchange();
         if self.node.is_leader() && !marks.is_some_and(|marks| behind.leave(marks, home)) {
             outcome = outcome.and(pipeline.order(Order::Settle));
         }
-        let mut state = behind.state();
-        state.exchanging = false;
-        if marks.is_some() {
-            state.pending.insert(reach.range());
-            if state.pending.len() > MOST_RANGES {
-                let end = state.pending.last().map_or(reach.end(), |last| last.end);
-                state.pending.insert(0..end);
+        behind.with_state(|state| {
+            state.exchanging = false;
+            if marks.is_some() {
+                state.pending.insert(reach.range());
+                if state.pending.len() > MOST_RANGES {
+                    let end = state.pending.last().map_or(reach.end(), |last| last.end);
+                    state.pending.insert(0..end);
+                }
             }
-        }
-        drop(state);
+        });
         if self.node.is_leader() {
             pipeline.orders.work.notify();
         }

@@ -7,6 +7,7 @@
 mod behind;
 mod coverage;
 mod domains;
+mod ending;
 mod exchange;
 mod mover;
 mod orders;

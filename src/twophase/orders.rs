@@ -1,6 +1,7 @@
 //! How any rank of a node gets the mover's attention, and hears back.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 
 use bytemuck::Zeroable;
 
@@ -29,6 +30,9 @@ pub struct Orders {
     done: Event,
     given: [AtomicU64; Order::ALL.len()],
     served: [AtomicU64; Order::ALL.len()],
+    ended: AtomicBool,
+    /// Set by a leader that has run its exit handler.
+    pub leader_exited: AtomicBool,
     /// Set once `BeginWriting` has been served.
     pub writing: AtomicBool,
     /// Asks the mover to give the stage its pages, unless the program writes first.
@@ -39,13 +43,40 @@ pub struct Orders {
     pub stalled: AtomicUsize,
 }
 
+/// An order that has been given.
+#[derive(Clone, Copy)]
+pub struct Receipt(Order, u64);
+
 impl Orders {
-    /// Returns once the mover has served an `order` that it began after this call.
-    pub fn give(&self, order: Order) {
+    /// Asks the mover to begin `order` after this call.
+    pub fn post(&self, order: Order) -> Receipt {
         let number = self.given[order as usize].fetch_add(1, SeqCst) + 1;
         self.activity.fetch_add(1, SeqCst);
         self.work.notify();
-        self.done.wait_for(|| (self.served[order as usize].load(SeqCst) >= number).then_some(()));
+        Receipt(order, number)
+    }
+
+    /// Returns whether the order has been served. It may give up before `timeout`.
+    pub fn wait(&self, Receipt(order, number): Receipt, timeout: Option<Duration>) -> bool {
+        let ticket = self.done.ticket();
+        let is_served =
+            || self.served[order as usize].load(SeqCst) >= number || self.ended.load(SeqCst);
+        is_served() || {
+            self.done.wait(ticket, timeout);
+            is_served()
+        }
+    }
+
+    /// Returns once the mover has served an `order` that it began after this call.
+    pub fn give(&self, order: Order) {
+        let receipt = self.post(order);
+        while !self.wait(receipt, None) {}
+    }
+
+    /// The mover has done all that it ever will, so nobody may wait for it any longer.
+    pub fn end(&self) {
+        self.ended.store(true, SeqCst);
+        self.done.notify();
     }
 
     /// Serves the waiting orders, each kind once for all who gave it.

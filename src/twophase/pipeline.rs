@@ -93,7 +93,7 @@ pub struct Pipeline {
     /// Whether sync and close may leave data on flash.
     pub(super) lazy: bool,
     pub ranks_on_node: usize,
-    place: Rank,
+    pub(super) place: Rank,
 }
 
 impl Pipeline {
@@ -187,14 +187,18 @@ impl Pipeline {
         self.budget.window(Operation::Write).max(striping.servers * striping.stripe)
     }
 
-    fn check(&self) -> Result<()> {
+    pub(super) fn check(&self) -> Result<()> {
         self.failure.get().map_or(Ok(()), Err)
+    }
+
+    /// Whether the home file has all of this node's writes, and no recovery would replay any.
+    pub fn is_settled(&self) -> bool {
+        self.stage.blocks() == 0 && self.store.flash.is_drained()
     }
 
     /// Has the mover carry out `order`, and waits for it.
     pub fn order(&self, order: Order) -> Result<()> {
-        let settled = self.stage.blocks() == 0 && self.store.flash.undrained_bytes() == 0;
-        if self.has_mover() && !(order == Order::Settle && settled) {
+        if self.has_mover() && !(order == Order::Settle && self.is_settled()) {
             self.orders.give(order);
         }
         self.check()

@@ -7,6 +7,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::time::Duration;
 
 use bytemuck::{Pod, Zeroable};
 
@@ -15,6 +16,7 @@ use crate::clock::Moment;
 use crate::comm::{Arena, BlockIndex, FrameId, Frames, Locked, Shared, Table};
 use crate::error::Result;
 use crate::extent::{BlockId, BlockSize, Extent, Rank};
+use crate::signals;
 use crate::span::{Piece, copy_all};
 
 /// Bound the time and the memory that one haul takes.
@@ -143,6 +145,11 @@ impl Stage {
         self.blocks.load(SeqCst)
     }
 
+    /// Whether a lock that the mover needs has stayed taken for all of `patience`.
+    pub fn is_stuck(&self, patience: Duration) -> bool {
+        self.state.is_stuck(patience) || self.frames.is_stuck(patience)
+    }
+
     fn by_block<'p, 'a>(
         &self,
         pieces: &'p [Piece<'a>],
@@ -173,8 +180,8 @@ impl Stage {
 
     /// Stages as many of `pieces` as fit in `limit` blocks. None may cross a block boundary.
     pub fn put<'a>(&'a self, pieces: &[Piece<'a>], writer: Rank, limit: usize) -> Put {
-        let mut placed = Vec::new();
-        let mut state = self.state.lock();
+        let (_signals, mut placed) = (signals::defer(), Vec::new());
+        let mut state = self.state.lock_uninterrupted();
         let was_empty = self.blocks() == 0;
         for (block, group) in self.by_block(pieces) {
             let Some(frame) = self.frame_for(&mut state, block, limit) else { break };
@@ -190,7 +197,7 @@ impl Stage {
         }
         copy_all(&copies);
 
-        let mut state = self.state.lock();
+        let mut state = self.state.lock_uninterrupted();
         let (mut count, mut end) = (0, state.header[0].pending_end);
         for &(frame, group) in &placed {
             for piece in group {
@@ -213,7 +220,7 @@ impl Stage {
     /// Stages copies of what a read that began at `begun` found, as far as there is room.
     pub fn put_copies(&self, pieces: &[Piece<'_>], reader: Rank, begun: Moment, limit: usize) {
         // All under the lock, so that none lands after `accept_copies` has shut them out.
-        let mut state = self.state.lock();
+        let mut state = self.state.lock_uninterrupted();
         if begun < state.header[0].copies_from {
             return;
         }
@@ -230,16 +237,16 @@ impl Stage {
     }
 
     pub fn copies_from(&self) -> Moment {
-        self.state.lock().header[0].copies_from
+        self.state.lock_uninterrupted().header[0].copies_from
     }
 
     pub fn accept_copies(&self, from: Moment) {
-        self.state.lock().header[0].copies_from = from;
+        self.state.lock_uninterrupted().header[0].copies_from = from;
     }
 
     /// Fills the staged parts of `pieces`, and returns the other parts.
     pub fn read<'a>(&self, pieces: &[Piece<'a>]) -> Vec<Piece<'a>> {
-        let (state, block) = (self.state.lock(), self.frames.block());
+        let (state, block) = (self.state.lock_uninterrupted(), self.frames.block());
         let mut missing = Vec::new();
         for piece in pieces {
             let mut done = piece.offset;
@@ -260,7 +267,7 @@ impl Stage {
     /// Whether any block that `pieces` touch is here.
     pub fn holds_any(&self, pieces: &[Piece<'_>]) -> bool {
         self.blocks() > 0 && {
-            let state = self.state.lock();
+            let state = self.state.lock_uninterrupted();
             pieces
                 .iter()
                 .flat_map(|piece| state.block.covering(piece.extent()))
@@ -269,26 +276,26 @@ impl Stage {
     }
 
     pub fn pending_end(&self) -> u64 {
-        self.state.lock().header[0].pending_end
+        self.state.lock_uninterrupted().header[0].pending_end
     }
 
     /// Records where the data below the stage ends. Staged data may still end later.
     pub fn set_pending_end(&self, end: u64) {
-        let mut state = self.state.lock();
+        let mut state = self.state.lock_uninterrupted();
         let staged = if self.blocks() > 0 { state.header[0].pending_end } else { 0 };
         state.header[0].pending_end = end.max(staged);
     }
 
     /// The blocks that have become full since the last call.
     pub fn take_completed(&self) -> Vec<BlockId> {
-        let mut state = self.state.lock();
+        let mut state = self.state.lock_uninterrupted();
         let count = std::mem::take(&mut state.header[0].completed);
         state.completed[..count as usize].to_vec()
     }
 
     /// Every block here, in file order.
     pub fn list(&self) -> Vec<BlockId> {
-        let state = self.state.lock();
+        let state = self.state.lock_uninterrupted();
         let in_use = (0..self.frames.high_water()).filter(|&frame| state.slots[frame].in_use != 0);
         let mut blocks: Vec<BlockId> = in_use.map(|frame| state.index.block(frame)).collect();
         drop(state);
@@ -298,7 +305,7 @@ impl Stage {
 
     /// The staged bytes of as many of the sorted `blocks` as one haul takes, and how many that is.
     pub fn haul(&self, blocks: &[BlockId]) -> (Haul<'_>, usize) {
-        let (state, mut haul, mut taken) = (self.state.lock(), Haul::default(), 0);
+        let (state, mut haul, mut taken) = (self.state.lock_uninterrupted(), Haul::default(), 0);
         let mut parts = Vec::new();
         for &block in blocks.iter().take(state.block.count(HAUL_BYTES)) {
             if parts.len() >= HAUL_PIECES {
@@ -319,7 +326,7 @@ impl Stage {
 
     /// Frees the blocks of a haul that is stored below, but for those written since.
     pub fn release(&self, haul: Haul<'_>) {
-        let mut state = self.state.lock();
+        let mut state = self.state.lock_uninterrupted();
         let mut freed = Vec::with_capacity(haul.frames.len());
         for (frame, version) in haul.frames {
             let slot = &mut state.slots[frame];

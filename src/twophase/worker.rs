@@ -150,24 +150,29 @@ impl Schedule {
 }
 
 struct Shift {
-    mover: Mutex<Mover>,
+    /// `None` once the file is closed.
+    mover: Mutex<Option<Mover>>,
     over: AtomicBool,
 }
 
 impl Shift {
-    fn mover(&self) -> MutexGuard<'_, Mover> {
+    fn mover(&self) -> MutexGuard<'_, Option<Mover>> {
         self.mover.lock().expect("a panic in the mover ends the process")
     }
 
-    fn run(&self, mut schedule: Schedule) {
+    fn run(&self, mut schedule: Schedule) -> Result<()> {
         let pipeline = schedule.pipeline.clone();
         let Pipeline { orders, failure, .. } = &*pipeline;
         loop {
             let ticket = orders.work.ticket();
-            if self.over.load(SeqCst) {
-                return;
+            let mut held = self.mover();
+            // On this thread, so that the close goes on if a signal handler calls `exit()`.
+            if let Some(mover) = held.take_if(|_| self.over.load(SeqCst)) {
+                let outcome = mover.close();
+                orders.end();
+                return outcome;
             }
-            let mut mover = self.mover();
+            let mover = held.as_mut().expect("the file is open");
             orders.serve(|order| match mover.serve(order) {
                 // Only storing everything proves that an earlier failure is over.
                 Ok(()) if matches!(order, Order::BeginWriting | Order::Vacate) => {}
@@ -183,14 +188,17 @@ impl Shift {
                 pipeline.behind.failed(&pipeline.store.home);
                 Ok(Next::WhenWoken)
             } else {
-                schedule.step(&mut mover)
+                schedule.step(mover)
             };
-            drop(mover);
+            let next = next.unwrap_or_else(|error| {
+                mover.fail(&error);
+                Next::Now
+            });
+            drop(held);
             match next {
-                Ok(Next::Now) => {}
-                Ok(Next::After(pause)) => orders.work.wait(ticket, Some(pause)),
-                Ok(Next::WhenWoken) => orders.work.wait(ticket, None),
-                Err(error) => self.mover().fail(&error),
+                Next::Now => {}
+                Next::After(pause) => orders.work.wait(ticket, Some(pause)),
+                Next::WhenWoken => orders.work.wait(ticket, None),
             }
         }
     }
@@ -199,7 +207,7 @@ impl Shift {
 pub struct Worker {
     pipeline: Arc<Pipeline>,
     shift: Arc<Shift>,
-    thread: JoinHandle<()>,
+    thread: JoinHandle<Result<()>>,
 }
 
 impl Worker {
@@ -214,7 +222,8 @@ impl Worker {
             polled: now,
             rebuild: pipeline.store.flash.is_owned(),
         };
-        let shift = Arc::new(Shift { mover: Mutex::new(mover), over: AtomicBool::new(false) });
+        let shift =
+            Arc::new(Shift { mover: Mutex::new(Some(mover)), over: AtomicBool::new(false) });
         let running = shift.clone();
         let thread = helper::spawn("mover", move || running.run(schedule))
             .context("start a thread for", pipeline.store.home.path())?;
@@ -222,17 +231,16 @@ impl Worker {
     }
 
     /// Borrows the mover between two of its steps.
-    pub fn with<T>(&self, work: impl FnOnce(&mut Mover) -> T) -> T {
+    pub fn with<T: Send>(&self, work: impl FnOnce(&mut Mover) -> T + Send) -> T {
         self.pipeline.orders.activity.fetch_add(1, SeqCst);
-        work(&mut self.shift.mover())
+        helper::uninterrupted(|| work(self.shift.mover().as_mut().expect("the file is open")))
     }
 
-    pub fn stop(self) -> Mover {
+    /// Has the mover store everything for good, and ends its thread.
+    pub fn close(self) -> Result<()> {
         self.shift.over.store(true, SeqCst);
         self.pipeline.orders.activity.fetch_add(1, SeqCst);
         self.pipeline.orders.work.notify();
-        self.thread.join().expect("a panic in the mover ends the process");
-        let shift = Arc::into_inner(self.shift).expect("the thread has ended");
-        shift.mover.into_inner().expect("a panic in the mover ends the process")
+        self.thread.join().expect("a panic in the mover ends the process")
     }
 }

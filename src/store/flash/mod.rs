@@ -65,6 +65,8 @@ struct State {
     /// Bytes in the mapping table.
     mapped: AtomicU64,
     undrained: AtomicBool,
+    /// Whether a committed journal stands, which a recovery would replay.
+    committed: AtomicBool,
     /// Counts the times that log space was given up, which can foil a read under way.
     reclaims: AtomicU64,
     /// Set with the one warning. Nothing more is admitted.
@@ -121,6 +123,11 @@ impl Flash {
         if self.state.undrained.load(SeqCst) { self.state.mapped.load(SeqCst) } else { 0 }
     }
 
+    /// Whether nothing here has yet to go home, or would go there again after a crash.
+    pub fn is_drained(&self) -> bool {
+        self.undrained_bytes() == 0 && !self.state.committed.load(SeqCst)
+    }
+
     /// Stops admitting data, with one warning for the node.
     fn give_up(&self, error: &Error) {
         if !self.state.failed.swap(true, SeqCst) {
@@ -129,7 +136,7 @@ impl Flash {
     }
 
     fn with_tables<T>(&self, work: impl FnOnce(&mut Tables) -> Result<T>) -> Result<T> {
-        let mut guard = self.tables.lock();
+        let mut guard = self.tables.lock_uninterrupted();
         if guard.is_none() {
             let link = self.link.get().ok_or_else(|| Error::new(Kind::Internal, "no SSD tier"))?;
             *guard = Some(Tables::attach(link.tables)?);

@@ -102,6 +102,7 @@ impl Tier {
         *flash.tables.lock() = Some(tables);
         flash.log.get_or_init(|| Log::new(entry.clone()));
         flash.state.undrained.store(made.is_some(), SeqCst);
+        flash.state.committed.store(made.is_some(), SeqCst);
         flash.state.mapped.store(mapped, SeqCst);
         if let Content::Clean { lifted: Some(lifted), .. } = content {
             flash.set_heads(lifted.heads);
@@ -323,7 +324,10 @@ impl Tier {
         let flash = &store.flash;
         let bytes = flash.undrained_bytes();
         if bytes == 0 {
-            return self.pledge.withdraw().inspect(|()| self.heed_pledge());
+            self.pledge.withdraw()?;
+            flash.state.committed.store(false, SeqCst);
+            self.heed_pledge();
+            return Ok(());
         }
         self.writer.sync(flash).inspect_err(|error| flash.give_up(error))?;
         self.revalidate()?;
@@ -334,6 +338,7 @@ impl Tier {
             })?;
             Ok(changes)
         };
+        flash.state.committed.store(true, SeqCst);
         self.pledge.make(self.stamp, bytes, occasion, table).inspect_err(|_| self.heed_pledge())?;
         // Any write after we return must show in the stamp.
         std::thread::sleep(self.trusted_from.since(Moment::now()));

@@ -1,0 +1,41 @@
+//! Sends a node's writes home for a process that is ending.
+//!
+//! The caller may be a signal handler that has interrupted anything, `malloc` included, and the
+//! node's other processes may be dying. So nothing here allocates, or waits for a lock for long.
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use super::orders::{Order, Receipt};
+use super::pipeline::Pipeline;
+use crate::clock::Moment;
+use crate::error::Result;
+
+/// How often a waiting process looks whether the mover can still make progress.
+const LOOK_AGAIN: Duration = Duration::from_millis(100);
+/// A lock is held for a copy in memory at most. One that stays taken this long has no live holder.
+const STUCK: Duration = Duration::from_secs(1);
+
+impl Pipeline {
+    /// Starts sending the node's writes home, if there are any.
+    pub fn begin_settling(&self) -> Option<Receipt> {
+        (self.has_mover() && !self.is_settled()).then(|| self.orders.post(Order::Settle))
+    }
+
+    /// Waits for the mover until `deadline`, or until it turns out that it cannot finish. Returns
+    /// its outcome, if it has one.
+    pub fn await_settling(&self, receipt: Receipt, deadline: Moment) -> Option<Result<()>> {
+        while !self.orders.wait(receipt, Some(LOOK_AGAIN)) {
+            let is_gone = self.place > 0 && self.orders.leader_exited.load(SeqCst);
+            if is_gone || Moment::now() >= deadline || self.stage.is_stuck(STUCK) {
+                return None;
+            }
+        }
+        Some(self.check())
+    }
+
+    /// For a leader whose process is about to end, and its mover with it.
+    pub fn announce_exit(&self) {
+        self.orders.leader_exited.store(true, SeqCst);
+    }
+}
