@@ -24,7 +24,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         shim.flag("-isystem").flag(tree.join(headers));
     }
     shim.files(
-        ["comm", "datatypes", "errors", "file", "large_counts", "operations"]
+        ["access", "comm", "datatypes", "errors", "file", "large_counts", "operations", "view"]
             .map(|name| format!("c-shim/{name}.c")),
     )
     .std("gnu11")

@@ -25,3 +25,14 @@ void shim_abort(void)
 {
     PMPI_Abort(MPI_COMM_WORLD, 1);
 }
+
+/* MPI_Abort in every language and the fatal error handlers all end in this call of MPICH's, which
+ * the link sends here (--wrap). */
+struct MPIR_Comm;
+int __real_MPID_Abort(struct MPIR_Comm *comm, int error, int exit_code, const char *message);
+
+int __wrap_MPID_Abort(struct MPIR_Comm *comm, int error, int exit_code, const char *message)
+{
+    slacache_before_abort();
+    return __real_MPID_Abort(comm, error, exit_code, message);
+}

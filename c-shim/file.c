@@ -12,7 +12,7 @@ void **shim_state(shim_file file)
 
 struct shim_opening shim_opening(shim_file file)
 {
-    int mode = file->access_mode;
+    int mode = file->orig_access_mode;
     return (struct shim_opening){
         .name = file->filename,
         .comm = (shim_comm)file->comm,
@@ -21,6 +21,7 @@ struct shim_opening shim_opening(shim_file file)
         .create = mode & ADIO_CREATE,
         .exclusive = mode & ADIO_EXCL,
         .append = mode & ADIO_APPEND,
+        .delete_on_close = mode & ADIO_DELETE_ON_CLOSE,
     };
 }
 
@@ -44,21 +45,6 @@ struct shim_hints shim_hints(shim_file file)
         .no_independent_io = hints->no_indep_rw == 1,
         .synchronizing_flush = hints->synchronizing_flush == ADIOI_HINT_ENABLE,
     };
-}
-
-struct shim_view shim_view(shim_file file)
-{
-    return (struct shim_view){
-        .displacement = file->disp,
-        .etype_size = file->etype_size,
-        .pointer = file->fp_ind,
-        .filetype = (shim_datatype)file->filetype,
-    };
-}
-
-void shim_set_pointer(shim_file file, int64_t offset)
-{
-    file->fp_ind = offset;
 }
 
 int shim_info_count(shim_info info)

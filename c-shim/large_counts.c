@@ -1,6 +1,7 @@
-/* Lets ROMIO decode the datatypes that MPI's large-count constructors make, as all of mpi4py's are.
- * ROMIO 4.0 asks only through the older calls, which refuse such a type, and then crashes. The link
- * sends ROMIO's calls here (--wrap), and they get the answer that the older constructor would give. */
+/* Lets ROMIO's own drivers decode the datatypes that MPI's large-count constructors make, as all of
+ * mpi4py's are. ROMIO 4.0 asks only through the older calls, which refuse such a type, and then
+ * crashes. The link sends ROMIO's calls here (--wrap), and they get the answer that the older
+ * constructor would give. */
 #include "adio.h"
 #include "shim.h"
 
@@ -47,8 +48,9 @@ static int open_envelope(MPI_Datatype type, struct envelope *found)
 static int narrow(MPI_Count count)
 {
     if (count < INT_MIN || count > INT_MAX) {
-        fprintf(stderr, "slacache: a datatype with gaps has the count %lld, and MPI-IO takes at "
-                "most %d; build it from a larger element\n", (long long)count, INT_MAX);
+        fprintf(stderr, "slacache: a datatype with gaps has the count %lld, and ROMIO takes at "
+                "most %d; build it from a larger element, or open the file with slacache:\n",
+                (long long)count, INT_MAX);
         shim_abort();
     }
     return (int)count;

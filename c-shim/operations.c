@@ -1,17 +1,20 @@
 /* The table of ADIO operations. Each entry only restates its arguments for the driver.
- * The width of `count` differs between MPICH releases, and goes no further than this file. */
+ * It has no reads or writes: the patch sends those to access.c before they come to the table. */
 #include "adio.h"
 #include "shim.h"
-
-typedef int romio_count;
 
 static void open_all(ADIO_File fd, int rank, int access_mode, int *error)
 {
     (void)rank;
-    fd->access_mode = access_mode;
+    int64_t pointer = 0;
+    fd->orig_access_mode = access_mode;
+    /* ROMIO would delete by a name that may since lead to another file. */
+    fd->access_mode = access_mode & ~ADIO_DELETE_ON_CLOSE;
     /* No generic code may reach the file behind the driver's back. */
     fd->fd_sys = fd->fd_direct = -1;
-    *error = slacache_open(fd);
+    *error = slacache_open(fd, &pointer);
+    /* ROMIO starts the shared pointer from this. */
+    fd->fp_ind = pointer;
     fd->is_open = *error == MPI_SUCCESS;
 }
 
@@ -26,44 +29,14 @@ static void set_info(ADIO_File fd, MPI_Info info, int *error)
     slacache_take_hints(fd, (shim_info)info);
 }
 
-/* The fields that all transfers share, from the names that all of them give their arguments. */
-#define CALL(...)                                                                                 \
-    &(struct slacache_call)                                                                       \
-    {                                                                                             \
-        .buffer = (void *)buffer, .count = count, .datatype = (shim_datatype)type,                \
-        .offset = offset, .individual = pointer == ADIO_INDIVIDUAL, __VA_ARGS__                   \
-    }
-
-#define BLOCKING(name, buffer_type, ...)                                                          \
-    static void name(ADIO_File fd, buffer_type buffer, romio_count count, MPI_Datatype type,      \
-                     int pointer, ADIO_Offset offset, ADIO_Status *status, int *error)            \
-    {                                                                                             \
-        int64_t bytes = 0;                                                                        \
-        *error = slacache_transfer(fd, CALL(__VA_ARGS__), &bytes);                                \
-        if (status != NULL)                                                                       \
-            MPIR_Status_set_bytes(status, type, bytes);                                           \
-    }
-
-/* A nonblocking call completes at once; a write then goes on behind the program. */
-#define NONBLOCKING(name, buffer_type, ...)                                                       \
-    static void name(ADIO_File fd, buffer_type buffer, romio_count count, MPI_Datatype type,      \
-                     int pointer, ADIO_Offset offset, ADIO_Request *request, int *error)          \
-    {                                                                                             \
-        int64_t bytes = 0;                                                                        \
-        *error = slacache_transfer(fd, CALL(.nonblocking = true, __VA_ARGS__), &bytes);           \
-        MPIO_Completed_request_create(&fd, bytes, error, request);                                \
-    }
-
-BLOCKING(read_contiguous, void *, .absolute = true)
-BLOCKING(write_contiguous, const void *, .absolute = true, .write = true)
-BLOCKING(read_strided, void *, .write = false)
-BLOCKING(write_strided, const void *, .write = true)
-BLOCKING(read_collective, void *, .collective = true)
-BLOCKING(write_collective, const void *, .collective = true, .write = true)
-NONBLOCKING(iread_contiguous, void *, .absolute = true)
-NONBLOCKING(iwrite_contiguous, const void *, .absolute = true, .write = true)
-NONBLOCKING(iread_strided, void *, .write = false)
-NONBLOCKING(iwrite_strided, const void *, .write = true)
+/* ROMIO has made the offset relative to the view's start. */
+static ADIO_Offset seek(ADIO_File fd, ADIO_Offset offset, int whence, int *error)
+{
+    (void)whence;
+    slacache_seek(fd, offset);
+    *error = MPI_SUCCESS;
+    return slacache_byte_offset(fd, offset);
+}
 
 static void control(ADIO_File fd, int flag, ADIO_Fcntl_t *argument, int *error)
 {
@@ -106,42 +79,16 @@ static int feature(ADIO_File fd, int flag)
     return flag != ADIO_TWO_PHASE && flag != ADIO_LOCKS && ADIOI_GEN_Feature(fd, flag);
 }
 
-/* The driver takes the locks of atomic mode itself, for every kind of request. */
-static int set_lock(ADIO_File fd, int command, int type, ADIO_Offset offset, int whence,
-                    ADIO_Offset length)
-{
-    (void)fd, (void)command, (void)type, (void)offset, (void)whence, (void)length;
-    return MPI_SUCCESS;
-}
-
 struct ADIOI_Fns_struct ADIO_SLACACHE_operations = {
     /* Only ROMIO's generic collective open and its deferred open use ADIOI_xxx_Open. */
     .ADIOI_xxx_OpenColl = open_all,
     .ADIOI_xxx_Close = close_all,
     .ADIOI_xxx_SetInfo = set_info,
-    .ADIOI_xxx_ReadContig = read_contiguous,
-    .ADIOI_xxx_WriteContig = write_contiguous,
-    .ADIOI_xxx_ReadStrided = read_strided,
-    .ADIOI_xxx_WriteStrided = write_strided,
-    .ADIOI_xxx_ReadStridedColl = read_collective,
-    .ADIOI_xxx_WriteStridedColl = write_collective,
-    .ADIOI_xxx_IreadContig = iread_contiguous,
-    .ADIOI_xxx_IwriteContig = iwrite_contiguous,
-    .ADIOI_xxx_IreadStrided = iread_strided,
-    .ADIOI_xxx_IwriteStrided = iwrite_strided,
-    /* A nonblocking collective may not wait for the other ranks, so it goes alone. */
-    .ADIOI_xxx_IreadStridedColl = iread_strided,
-    .ADIOI_xxx_IwriteStridedColl = iwrite_strided,
-    .ADIOI_xxx_ReadDone = ADIOI_FAKE_IODone,
-    .ADIOI_xxx_WriteDone = ADIOI_FAKE_IODone,
-    .ADIOI_xxx_ReadComplete = ADIOI_FAKE_IOComplete,
-    .ADIOI_xxx_WriteComplete = ADIOI_FAKE_IOComplete,
-    .ADIOI_xxx_SeekIndividual = ADIOI_GEN_SeekIndividual,
+    .ADIOI_xxx_SeekIndividual = seek,
     .ADIOI_xxx_Fcntl = control,
     .ADIOI_xxx_Flush = flush,
     .ADIOI_xxx_Resize = resize,
     .ADIOI_xxx_Delete = delete,
     .ADIOI_xxx_Feature = feature,
-    .ADIOI_xxx_SetLock = set_lock,
     .fsname = "SLACACHE: two-phase I/O with a client cache and a selective SSD tier",
 };

@@ -42,7 +42,7 @@ enum shim_aggregation { SHIM_AUTOMATIC, SHIM_ENABLE, SHIM_DISABLE };
 struct shim_opening {
     const char *name;
     shim_comm comm;
-    bool read, write, create, exclusive, append;
+    bool read, write, create, exclusive, append, delete_on_close;
 };
 
 struct shim_hints {
@@ -54,16 +54,9 @@ struct shim_hints {
     bool no_independent_io, synchronizing_flush;
 };
 
-struct shim_view {
-    int64_t displacement, etype_size, pointer;
-    shim_datatype filetype;
-};
-
 void **shim_state(shim_file file);
 struct shim_opening shim_opening(shim_file file);
 struct shim_hints shim_hints(shim_file file);
-struct shim_view shim_view(shim_file file);
-void shim_set_pointer(shim_file file, int64_t offset);
 
 /* Info objects (file.c) */
 
@@ -76,18 +69,57 @@ void shim_info_set(shim_info info, const char *key, const char *value);
 
 /* Datatypes (datatypes.c) */
 
-struct shim_flat {
-    const int64_t *offsets, *lengths;
-    size_t count;
-    int64_t extent;
+enum shim_combiner {
+    SHIM_PREDEFINED,
+    SHIM_DUP,
+    SHIM_CONTIGUOUS,
+    SHIM_VECTOR,
+    SHIM_HVECTOR,
+    SHIM_INDEXED,
+    SHIM_HINDEXED,
+    SHIM_INDEXED_BLOCK,
+    SHIM_HINDEXED_BLOCK,
+    SHIM_STRUCT,
+    SHIM_SUBARRAY,
+    SHIM_DARRAY,
+    SHIM_RESIZED,
+    SHIM_OTHER_COMBINER,
 };
 
-int64_t shim_type_size(shim_datatype type);
-bool shim_type_is_contiguous(shim_datatype type);
-struct shim_flat shim_type_flatten(shim_datatype type);
-/* What was last attached to the type, or null. slacache_release_plan gets it at the type's end. */
-const void *shim_type_plan(shim_datatype type);
-void shim_type_attach_plan(shim_datatype type, const void *plan);
+/* As `Encoding` in src/mpi. */
+enum shim_encoding { SHIM_SIGNED, SHIM_UNSIGNED, SHIM_EXTENDED, SHIM_UNKNOWN };
+
+/* One number of a predefined type, with its sizes in memory and in external32. */
+struct shim_field {
+    int64_t offset;
+    uint32_t native, external;
+    enum shim_encoding encoding;
+};
+
+struct shim_type {
+    enum shim_combiner combiner;
+    int64_t extent;
+    /* The lengths of a derived type's lists of arguments. */
+    size_t integers, addresses, large_counts, types;
+    size_t field_count;
+    struct shim_field fields[2];
+};
+
+struct shim_symbols {
+    int order_c, distribute_block, distribute_cyclic, default_argument;
+};
+
+struct shim_type shim_type_describe(shim_datatype type);
+/* Returns whether it could. Each of `types` must then be released. */
+bool shim_type_contents(shim_datatype type, const struct shim_type *sizes, int *integers,
+                        intptr_t *addresses, int64_t *large_counts, shim_datatype *types);
+/* An equivalent type that stays valid until it is released, and may not be committed. */
+shim_datatype shim_type_hold(shim_datatype type);
+void shim_type_release(shim_datatype type);
+struct shim_symbols shim_type_symbols(void);
+/* What was last attached to the type, or null. slacache_release_decoded gets it at the type's end. */
+const void *shim_type_attached(shim_datatype type);
+void shim_type_attach(shim_datatype type, const void *decoded);
 
 /* Communication (comm.c). Those that return int return an MPI error code. */
 
@@ -109,31 +141,42 @@ void shim_watch_finalize(void);
 
 /* The driver (src/adio). Those that return int return an MPI error code. */
 
+enum shim_positioning { SHIM_EXPLICIT, SHIM_INDIVIDUAL, SHIM_SHARED };
+
 struct slacache_call {
     void *buffer;
     int64_t count;
     shim_datatype datatype;
-    /* In bytes from the start of the file if `absolute`; else in etypes, within the view. */
+    enum shim_positioning positioning;
+    /* In etypes, if it is explicit. */
     int64_t offset;
-    bool absolute;
-    /* Whether the individual file pointer stands in for `offset`. */
-    bool individual;
     bool write;
     bool collective;
     bool nonblocking;
 };
 
 void slacache_take_hints(shim_file file, shim_info info);
-int slacache_open(shim_file file);
+/* `pointer` is where both file pointers start. */
+int slacache_open(shim_file file, int64_t *pointer);
 int slacache_close(shim_file file);
 int slacache_delete(const char *name);
 int slacache_transfer(shim_file file, const struct slacache_call *call, int64_t *bytes);
+int slacache_set_view(shim_file file, int64_t displacement, shim_datatype etype,
+                      shim_datatype filetype, bool external32);
+int slacache_external32_extent(shim_file file, shim_datatype type, int64_t *extent);
+int64_t slacache_position(shim_file file);
+void slacache_seek(shim_file file, int64_t offset);
+int64_t slacache_byte_offset(shim_file file, int64_t offset);
+int slacache_end_offset(shim_file file, int64_t *offset);
+int slacache_advance_shared(shim_file file, int64_t etypes, int64_t *before);
+int slacache_seek_shared(shim_file file, int64_t offset);
 int slacache_sync(shim_file file);
 int slacache_size(shim_file file, int64_t *size);
 int slacache_resize(shim_file file, int64_t size);
 int slacache_preallocate(shim_file file, int64_t size);
 int slacache_set_atomic(shim_file file, bool atomic);
 void slacache_finalize(shim_comm world);
-void slacache_release_plan(const void *plan);
+void slacache_before_abort(void);
+void slacache_release_decoded(const void *decoded);
 
 #endif

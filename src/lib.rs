@@ -3,10 +3,10 @@
 //! A request flows one way, and a module uses only those after it:
 //!
 //! ```text
-//! adio → file → pattern → cache → twophase → route → store → comm
+//! adio → mpi → file → pattern → cache → twophase → route → store → comm
 //! ```
 //!
-//! The remaining modules hold the vocabulary that all of them share. Only `adio` knows MPI or
+//! The remaining modules hold the vocabulary that all of them share. Only `adio` calls MPI or
 //! ROMIO, so everything else runs under `cargo test` with threads as ranks.
 
 #[cfg(feature = "romio")]
@@ -14,6 +14,7 @@ mod adio;
 pub mod cache;
 pub mod comm;
 pub mod file;
+pub mod mpi;
 pub mod pattern;
 pub mod plan;
 pub mod route;

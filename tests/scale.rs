@@ -9,7 +9,7 @@ use std::sync::Arc;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use slacache::comm::threads::ThreadComm;
 use slacache::comm::{Comm, Host, Reduction};
-use slacache::file::{Aggregation, AtEnd, File, Hints, Mode, Options};
+use slacache::file::{Aggregation, File, Hints, Mode, Options};
 use slacache::request::{Request, Strided, Tiling};
 use slacache::settings::Sources;
 
@@ -136,7 +136,7 @@ fn run(comm: ThreadComm, path: &Path, nodes: usize) -> Cost {
     COST.take();
     let file = File::open(Box::new(Counting(Box::new(comm.clone()))), options).unwrap();
     file.write_all(Request::new(place.clone(), &mut outgoing)).unwrap();
-    file.read_all(Request::new(place, &mut incoming), AtEnd::Pad).unwrap();
+    file.read_all(Request::new(place, &mut incoming)).unwrap();
     comm.barrier();
     file.close().unwrap();
     assert!(incoming == written, "rank {rank} read other bytes");

@@ -10,7 +10,7 @@ use std::time::Duration;
 use serde_json::Value;
 use slacache::comm::threads::ThreadComm;
 use slacache::comm::{Comm, Host};
-use slacache::file::{Aggregation, AtEnd, File, Hints, Mode, Options};
+use slacache::file::{Aggregation, File, Hints, Mode, Options};
 use slacache::request::{Request, Strided, Tiling};
 use slacache::settings::Sources;
 use trace_support::{failure, native, slacache, success};
@@ -67,7 +67,7 @@ fn read_tiles(directory: &Path, policy: &str, memory: &str) -> f64 {
         let mut buffer = vec![0; (EDGE * EDGE * CELL) as usize];
         for pass in 0..40 {
             let tile = Strided::tiled(&tiling, corner, 0, buffer.len() as u64);
-            file.read_all(Request::new(tile, &mut buffer), AtEnd::Pad).unwrap();
+            file.read_all(Request::new(tile, &mut buffer)).unwrap();
             // The helper finds the loop in the second pass. On a busy machine, ranks that never
             // pause can keep it from the processor for many more.
             if pass == 1 {

@@ -12,7 +12,7 @@ use crate::file::File;
 /// `file` is ROMIO's, and open.
 unsafe fn on(file: shim_file, scope: Scope, operation: impl FnOnce(&File) -> Result<()>) -> c_int {
     // SAFETY: the caller vouches for the file.
-    guarded(scope, || operation(unsafe { State::file(file) }))
+    guarded(scope, || operation(&unsafe { State::open(file) }.file))
 }
 
 #[unsafe(no_mangle)]

@@ -100,9 +100,7 @@ unsafe extern "C" fn slacache_take_hints(file: shim_file, info: shim_info) {
         // SAFETY: ROMIO passes its file, and an info that it has checked.
         let (state, given, romio) =
             unsafe { (State::of(file), entries(info), shim::shim_hints(file)) };
-        // A new view comes through here too.
-        state.pointer = None;
-        match &mut state.file {
+        match state.open.as_mut().map(|open| &mut open.file) {
             None => state.hints = given,
             Some(open) => {
                 open.set_aggregation(aggregation(romio.read), aggregation(romio.write));

@@ -1,14 +1,14 @@
-//! The C boundary: the functions that `c-shim/operations.c` calls.
+//! The C boundary: the functions that `c-shim` calls.
 //!
 //! All of them take ROMIO's file as ROMIO passes it: valid, and used by one thread at a time.
 
+mod access;
 mod comm;
 mod control;
 mod datatype;
 mod error;
 mod hints;
 mod open;
-mod transfer;
 
 #[allow(non_camel_case_types, dead_code, reason = "generated from the C header")]
 mod shim {
@@ -17,7 +17,7 @@ mod shim {
 
 use std::ffi::OsString;
 
-use crate::file::File;
+use crate::mpi::MpiFile;
 use shim::shim_file;
 
 /// What the driver keeps in ROMIO's file.
@@ -25,9 +25,7 @@ use shim::shim_file;
 struct State {
     /// ROMIO passes the hints before it opens the file.
     hints: Vec<(String, OsString)>,
-    file: Option<File>,
-    /// Where the last call left the individual pointer: in the file, and in the view's data.
-    pointer: Option<(i64, u64)>,
+    open: Option<MpiFile>,
 }
 
 impl State {
@@ -56,9 +54,9 @@ impl State {
 
     /// # Safety
     /// `file` is ROMIO's, and open.
-    unsafe fn file<'a>(file: shim_file) -> &'a File {
-        // SAFETY: only read, as ROMIO asks for the size without its lock.
+    unsafe fn open<'a>(file: shim_file) -> &'a MpiFile {
+        // SAFETY: only read, as ROMIO asks for the size and the pointers without its lock.
         let state = unsafe { &*(*shim::shim_state(file)).cast::<State>() };
-        state.file.as_ref().expect("ROMIO calls only on an open file")
+        state.open.as_ref().expect("ROMIO calls only on an open file")
     }
 }

@@ -1,9 +1,10 @@
 //! Open, close and delete, and the end of the program.
 
+use std::collections::BTreeMap;
 use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::sync::{Arc, LazyLock, Once};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, Once, PoisonError};
 
 use super::comm::MpiComm;
 use super::error::{Scope, announce, guarded, plain};
@@ -12,7 +13,16 @@ use super::{State, hints};
 use crate::comm::{Comm, Host};
 use crate::error::{Kind, Result};
 use crate::file::{self, File, Household, Mode, Options};
+use crate::mpi::{MpiFile, SharedPointer};
 use crate::settings::Sources;
+
+type SideFiles = BTreeMap<u64, (shim_comm, Arc<SharedPointer>)>;
+
+/// The open files whose shared pointer may have a side file, in the same order on every rank.
+fn side_files() -> MutexGuard<'static, SideFiles> {
+    static SIDE_FILES: Mutex<SideFiles> = Mutex::new(BTreeMap::new());
+    SIDE_FILES.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 /// # Safety
 /// `name` must be a C string.
@@ -21,9 +31,11 @@ unsafe fn path(name: *const c_char) -> PathBuf {
     OsStr::from_bytes(unsafe { CStr::from_ptr(name) }.to_bytes()).into()
 }
 
+/// Returns where the file pointers start.
+///
 /// # Safety
 /// `file` is ROMIO's, in its collective open.
-unsafe fn open(file: shim_file) -> Result<()> {
+unsafe fn open(file: shim_file) -> Result<u64> {
     // SAFETY: ROMIO has set up the name, the communicator and the hints, and keeps them until
     // after the close.
     unsafe {
@@ -54,28 +66,38 @@ unsafe fn open(file: shim_file) -> Result<()> {
         static WATCH: Once = Once::new();
         WATCH.call_once(|| shim::shim_watch_finalize());
         hints::publish(file, opened.settings());
-        if opening.append {
-            shim::shim_set_pointer(file, opened.size_at_open() as i64);
+        let pointer = if opening.append { opened.size_at_open() } else { 0 };
+        let opened = MpiFile::new(opened, path(opening.name));
+        opened.seek(pointer);
+        if let Some(number) = opened.shared_pointer.side_file_number() {
+            side_files().insert(number, (opening.comm, opened.shared_pointer.clone()));
         }
-        State::of(file).file = Some(opened);
+        State::of(file).open = Some(opened);
+        Ok(pointer)
     }
-    Ok(())
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn slacache_open(file: shim_file) -> c_int {
+unsafe extern "C" fn slacache_open(file: shim_file, pointer: &mut i64) -> c_int {
     // SAFETY: ROMIO passes its file.
-    guarded(Scope::Collective, || unsafe { open(file) })
+    guarded(Scope::Collective, || unsafe { open(file) }.map(|start| *pointer = start as i64))
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn slacache_close(file: shim_file) -> c_int {
     guarded(Scope::Collective, || {
         // SAFETY: ROMIO passes its file. It calls twice, and the second call finds nothing.
-        let Some(open) = unsafe { State::take(file) }.file else { return Ok(()) };
+        let (state, opening) = unsafe { (State::take(file), shim::shim_opening(file)) };
+        let Some(open) = state.open else { return Ok(()) };
+        if let Some(number) = open.shared_pointer.side_file_number() {
+            side_files().remove(&number);
+        }
+        // ROMIO has had all ranks meet in a barrier.
+        let open = open.into_file();
         let speaks = open.comm().rank() == 0;
+        let closed = if opening.delete_on_close { open.close_and_delete() } else { open.close() };
         // Writes that returned success can fail here, where few programs look.
-        open.close().map_err(plain).inspect_err(|error| {
+        closed.map_err(plain).inspect_err(|error| {
             if speaks {
                 announce(error);
             }
@@ -95,6 +117,17 @@ unsafe extern "C" fn slacache_finalize(world: shim_comm) {
     guarded(Scope::Collective, || {
         // SAFETY: MPI keeps the communicator until this returns.
         file::finalize(&|| unsafe { MpiComm::new(world, false) }.progress());
+        let unclosed = std::mem::take(&mut *side_files());
+        for (comm, pointer) in unclosed.into_values() {
+            // SAFETY: only the close of its file frees the communicator.
+            pointer.remove_when_all_are_done(&unsafe { MpiComm::new(comm, false) });
+        }
         Ok(())
     });
+}
+
+#[unsafe(no_mangle)]
+extern "C" fn slacache_before_abort() {
+    // The job ends whatever happens here, and a panic has printed its message.
+    let _ = std::panic::catch_unwind(file::before_abort);
 }

@@ -15,7 +15,6 @@ pub use at_exit::{before_abort, finalize};
 pub use close::delete;
 pub use household::Household;
 pub use open::{Aggregation, Hints, Mode, Options};
-pub use read::AtEnd;
 
 use std::path::PathBuf;
 use std::sync::Arc;

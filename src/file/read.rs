@@ -1,27 +1,20 @@
 //! Reads: how many bytes they report, and which way they take.
+//!
+//! Every read stops where the file ends, and leaves the rest of its buffer alone.
 
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::{Aggregation, File};
 use crate::cache::Sharing;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::extent::Operation;
 use crate::request::Request;
 use crate::twophase::Readers;
 
-/// What a read does where the file ends. The choice follows `ufs:`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum AtEnd {
-    /// Reports fewer bytes, and leaves the rest of the buffer alone. For contiguous requests.
-    Stop,
-    /// Fills the rest with zeros, and reports all.
-    Pad,
-}
-
 impl File {
     /// Returns the bytes read.
     #[inline(always)]
-    pub fn read(&self, mut request: Request<'_>, at_end: AtEnd) -> Result<u64> {
+    pub fn read(&self, mut request: Request<'_>) -> Result<u64> {
         self.timed(
             #[inline(always)]
             || {
@@ -29,42 +22,82 @@ impl File {
                     return Ok(request.file.len());
                 }
                 self.admit(&mut request, Operation::Read, false)?;
-                self.read_alone(request, at_end)
+                self.read_alone(request)
             },
         )
     }
 
-    /// Collective. An aggregated read always pads.
-    pub fn read_all(&self, mut request: Request<'_>, at_end: AtEnd) -> Result<u64> {
+    /// Collective. Returns the bytes read.
+    pub fn read_all(&self, mut request: Request<'_>) -> Result<u64> {
         if self.hints.read == Aggregation::Never {
-            return self.read(request, at_end);
+            return self.read(request);
         }
         self.timed(|| {
             let admitted = self.admit(&mut request, Operation::Read, true);
             let window = self.cache.window(self.known_size.load(SeqCst));
             let survey = self.team.survey(request.file.reach(), window);
-            if self.hints.read == Aggregation::Automatic && !survey.interleaved {
-                return admitted.and_then(|()| self.read_alone(request, at_end));
+            if self.is_atomic() || self.hints.read == Aggregation::Automatic && !survey.interleaved
+            {
+                return admitted.and_then(|()| self.read_alone(request));
             }
-            if self.is_atomic() {
-                return admitted.and_then(|()| self.read_alone(request, AtEnd::Pad));
-            }
+            // Only after the survey has every rank finished its earlier writes.
+            let cut = if self.hints.deferred_open {
+                self.cut_at_leaders_end(&mut request, survey.reach.end())
+            } else {
+                self.cut_at_end(&mut request)
+            };
             let sharing = Sharing { keep: self.caches(), leader_only: self.hints.deferred_open };
             let read = self.cache.read_all(&self.team, survey, request.walk(), sharing);
-            admitted.and(read).map(|()| request.file.len())
+            admitted.and(cut).and(read).map(|()| request.file.len())
         })
     }
 
-    fn read_alone(&self, mut request: Request<'_>, at_end: AtEnd) -> Result<u64> {
+    /// Whether all ranks can share memory.
+    pub fn is_on_one_node(&self) -> bool {
+        !self.team.spans_nodes()
+    }
+
+    /// The size, or any smaller one that still reaches `end`.
+    fn size_up_to(&self, end: u64) -> Result<u64> {
+        let known = self.known_size.load(SeqCst);
+        if end <= known { Ok(known) } else { self.size() }
+    }
+
+    /// Drops what lies past the end of the file, or everything if that cannot be found.
+    fn cut_at_end(&self, request: &mut Request<'_>) -> Result<()> {
+        if request.file.is_empty() {
+            return Ok(());
+        }
+        let end = request.file.reach().end();
+        let size = self.size_up_to(end).inspect_err(|_| request.truncate(0))?;
+        if size < end {
+            request.truncate(request.file.len_before(size));
+        }
+        Ok(())
+    }
+
+    /// The same where only a node's leader has opened the file. `end` is the highest of all
+    /// ranks' requests. Collective.
+    fn cut_at_leaders_end(&self, request: &mut Request<'_>, end: u64) -> Result<()> {
+        let found = if self.team.node.is_leader() { self.size_up_to(end) } else { Ok(0) };
+        let offer = [*found.as_ref().unwrap_or(&0), found.is_err().into(), 0];
+        let [size, failed, _] = self.team.node.gather(self.comm(), offer)[0];
+        request.truncate(request.file.len_before(size));
+        if found.is_ok() && failed != 0 {
+            let path = self.pipeline.store.home.path();
+            return Err(Error::about(path, "the node's first rank cannot find the file's size"));
+        }
+        found.map(drop)
+    }
+
+    fn read_alone(&self, mut request: Request<'_>) -> Result<u64> {
         if request.file.is_empty() {
             return Ok(0);
         }
         let (reach, home) = (request.file.reach(), &self.pipeline.store.home);
         self.pipeline.await_other_nodes(reach)?;
         let _lock = self.is_atomic().then(|| home.lock(reach, Operation::Read)).transpose()?;
-        if at_end == AtEnd::Stop && reach.end() > self.known_size.load(SeqCst) {
-            request.truncate(self.size()?.saturating_sub(reach.offset));
-        }
+        self.cut_at_end(&mut request)?;
         let (len, ranks) = (request.file.len(), Readers::Processes(self.comm().size()));
         if self.caches() {
             return self.cache.read(request.walk(), ranks).map(|()| len);

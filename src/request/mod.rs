@@ -1,17 +1,20 @@
 //! A request as the program made it: which bytes of the file, and where they are in memory.
 
+mod pieces;
 mod strided;
 mod tiling;
 
+pub use pieces::{Pieces, TooLarge};
 pub use strided::{Cursor, Strided};
-pub use tiling::Tiling;
+pub use tiling::{Order, Tiling};
 
 use std::marker::PhantomData;
 
 use crate::extent::{BlockSize, Extent};
 use crate::span::{Piece, Span};
 
-/// A place in the file paired, byte for byte, with a place in the program's memory.
+/// A place in the file paired, byte for byte, with a place in the program's memory. The bytes are
+/// in ascending order in the file, and in any order in memory.
 pub struct Request<'a> {
     pub file: Strided,
     /// Offsets here are addresses.

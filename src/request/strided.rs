@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::Tiling;
+use super::{Order, Tiling};
 use crate::extent::{BlockId, BlockSize, Extent};
 
 /// `len` data bytes of a tiling that starts at `origin`, after the first `skip`.
@@ -21,12 +21,17 @@ impl Strided {
     }
 
     /// Empty if the tiling holds no data.
+    #[inline]
     pub fn tiled(tiling: &Arc<Tiling>, origin: u64, skip: u64, len: u64) -> Strided {
         if len == 0 || tiling.size == 0 {
             return Strided::contiguous(Extent::new(origin, 0));
         }
+        if tiling.is_dense() {
+            let offset = origin.wrapping_add_signed(tiling.rows[0].offset).wrapping_add(skip);
+            return Strided::contiguous(Extent::new(offset, len));
+        }
         let (row, _, byte) = tiling.locate(skip);
-        if tiling.is_dense() || byte + len <= tiling.rows[row].len {
+        if byte + len <= tiling.rows[row].len {
             let offset = origin.wrapping_add_signed(tiling.displacement_of(skip));
             return Strided::contiguous(Extent::new(offset, len));
         }
@@ -66,6 +71,41 @@ impl Strided {
         Extent::between(start, self.len.checked_sub(1).map_or(start, end))
     }
 
+    /// `len` of the bytes, after the first `skip`.
+    pub fn part(&self, skip: u64, len: u64) -> Strided {
+        match &self.tiling {
+            Some(tiling) => Strided::tiled(tiling, self.origin, self.skip + skip, len),
+            None => Strided::contiguous(Extent::new(self.origin + skip, len)),
+        }
+    }
+
+    /// How many of the bytes come before the first that is not beyond its predecessor.
+    #[inline]
+    pub fn ascending_len(&self) -> u64 {
+        match &self.tiling {
+            None => self.len,
+            Some(tiling) if tiling.order() != Order::Ascending => self.walk_while_ascending(),
+            Some(tiling) if tiling.order_of_tiles == Order::Ascending => self.len,
+            Some(tiling) => self.len.min(tiling.size - self.skip % tiling.size),
+        }
+    }
+
+    fn walk_while_ascending(&self) -> u64 {
+        let mut end = 0;
+        let ascends = |next: &Extent| next.offset >= std::mem::replace(&mut end, next.end());
+        self.cursor().take_while(ascends).map(|extent| extent.len).sum()
+    }
+
+    /// How many of the bytes lie before offset `limit`. They must be in ascending order.
+    pub fn len_before(&self, limit: u64) -> u64 {
+        let (mut low, mut high) = (0, self.len);
+        while low < high {
+            let middle = low.midpoint(high);
+            if self.offset_of(middle) < limit { low = middle + 1 } else { high = middle }
+        }
+        low
+    }
+
     pub fn dimensions(&self) -> u64 {
         self.tiling.as_ref().map_or(1, |tiling| tiling.dimensions().max(2))
     }
@@ -92,7 +132,9 @@ impl Strided {
     pub fn cursor(&self) -> Cursor<'_> {
         let mut cursor = Cursor {
             tiling: self.tiling.as_deref(),
-            tile: self.origin,
+            origin: self.origin,
+            pass: 0,
+            pass_start: self.origin,
             row: 0,
             piece: 0,
             current: Extent::new(self.origin, self.len),
@@ -100,8 +142,8 @@ impl Strided {
         };
         if let Some(tiling) = cursor.tiling {
             let (row, piece, byte) = tiling.locate(self.skip);
-            let tiles = (self.skip / tiling.size) as i64;
-            cursor.tile = self.origin.wrapping_add_signed(tiles.wrapping_mul(tiling.period));
+            cursor.pass = self.skip / tiling.pass_size;
+            cursor.pass_start = self.origin.wrapping_add_signed(tiling.start_of_pass(cursor.pass));
             (cursor.row, cursor.piece) = (row, piece);
             cursor.current = Extent::new(self.offset_of(0), tiling.rows[row].len - byte);
         }
@@ -113,7 +155,9 @@ impl Strided {
 #[derive(Clone)]
 pub struct Cursor<'a> {
     tiling: Option<&'a Tiling>,
-    tile: u64,
+    origin: u64,
+    pass: u64,
+    pass_start: u64,
     row: usize,
     piece: u64,
     /// What is left of the current piece.
@@ -137,11 +181,13 @@ impl Cursor<'_> {
         if self.piece == tiling.rows[self.row].count {
             (self.row, self.piece) = (self.row + 1, 0);
             if self.row == tiling.rows.len() {
-                (self.tile, self.row) = (self.tile.wrapping_add_signed(tiling.period), 0);
+                (self.pass, self.row) = (self.pass + 1, 0);
+                self.pass_start = self.origin.wrapping_add_signed(tiling.start_of_pass(self.pass));
             }
         }
         let row = &tiling.rows[self.row];
-        let offset = self.tile.wrapping_add_signed(row.offset + self.piece as i64 * row.stride);
+        let offset =
+            self.pass_start.wrapping_add_signed(row.offset + self.piece as i64 * row.stride);
         self.current = Extent::new(offset, row.len);
     }
 
@@ -209,9 +255,9 @@ mod tests {
             let walked: Vec<u64> = strided.cursor().flat_map(Extent::range).collect();
             prop_assert_eq!(&walked, &bytes[skip as usize..]);
             prop_assert_eq!(strided.reach(), Extent::between(walked[0], walked.last().unwrap() + 1));
-            for offset in 0..*bytes.last().unwrap() {
-                let before = bytes.iter().filter(|&&byte| byte < offset).count() as u64;
-                prop_assert_eq!(tiling.position_of(offset as i64), before);
+            for offset in 0..bytes.last().unwrap() + 2 {
+                let before = walked.iter().filter(|&&byte| byte < offset).count() as u64;
+                prop_assert_eq!(strided.len_before(offset), before);
             }
         }
     }

@@ -8,7 +8,7 @@ use slacache::comm::threads::ThreadComm;
 use slacache::comm::{Comm, Host};
 use slacache::error::Result;
 use slacache::extent::Extent;
-use slacache::file::{Aggregation, AtEnd, File, Hints, Mode, Options};
+use slacache::file::{Aggregation, File, Hints, Mode, Options};
 use slacache::request::{Request, Strided, Tiling};
 use slacache::settings::Sources;
 use tempfile::TempDir;
@@ -162,8 +162,7 @@ impl Rank {
 
     pub fn try_read(&self, place: Strided) -> Result<Vec<u8>> {
         let mut data = vec![0xee; place.len() as usize];
-        let at_end = if place.as_extent().is_some() { AtEnd::Stop } else { AtEnd::Pad };
-        let len = self.file.read(Request::new(place, &mut data), at_end)?;
+        let len = self.file.read(Request::new(place, &mut data))?;
         data.truncate(len as usize);
         Ok(data)
     }
@@ -176,7 +175,7 @@ impl Rank {
     #[track_caller]
     pub fn check_all(&self, place: Strided, content: &[u8]) {
         let (mut data, expected) = (vec![0xee; place.len() as usize], pick(content, &place));
-        self.file.read_all(Request::new(place, &mut data), AtEnd::Pad).unwrap();
+        self.file.read_all(Request::new(place, &mut data)).unwrap();
         assert_same(&data, &expected);
     }
 

@@ -31,16 +31,38 @@ static void check(MPI_File file, MPI_Datatype type, const char *name)
     MPI_Type_free(&type);
 }
 
+/* Listing the blocks of this view would take minutes, and more memory than the machine has. */
+static void check_counts_beyond_int(MPI_File file)
+{
+    const MPI_Count many = 5000000000;
+    MPI_Datatype type;
+    MPI_Offset offset;
+    MPI_Status status;
+    MPI_Count count;
+    MPI_Type_vector_c(many, 1, 3, MPI_SHORT_INT, &type);
+    MPI_Type_commit(&type);
+    MUST(MPI_File_write_at(file, 0, "0123456789abcdefghijklmnopq", 27, MPI_BYTE, &status));
+    MUST(MPI_File_set_view(file, 0, MPI_BYTE, type, "native", MPI_INFO_NULL));
+    MUST(MPI_File_get_byte_offset(file, (many - 1) * 6 + 2, &offset));
+    CHECK(offset == (many - 1) * 24 + 4);
+
+    /* Only the pages that the read fills are ever given memory. */
+    char *buffer = (char *) allocate(INT32_MAX + 9u);
+    MUST(MPI_File_read_all_c(file, buffer, INT32_MAX + 9u, MPI_BYTE, &status));
+    MPI_Get_count_c(&status, MPI_BYTE, &count);
+    CHECK(count == 8 && strcmp(buffer, "014567op") == 0);
+    free(buffer);
+    MUST(MPI_File_set_size(file, 0));
+    MPI_Type_free(&type);
+}
+
 int main(int argc, char **argv)
 {
     MPI_Datatype type, gapped;
     start(argc, 1, "large_counts FILE [--beyond-int]");
     MPI_File file = open_file(argv[1], MPI_MODE_CREATE | MPI_MODE_RDWR);
-    if (argc > 2) {
-        MPI_Type_vector_c(2, 1, 3000000000, MPI_BYTE, &type);
-        MPI_Type_commit(&type);
-        MUST(MPI_File_set_view(file, 0, MPI_BYTE, type, "native", MPI_INFO_NULL));
-    }
+    if (argc > 2)
+        check_counts_beyond_int(file);
     MPI_Type_vector_c(2, 1, 3, MPI_SHORT, &gapped);
     CHECK_TYPE(MPI_Type_contiguous_c, 5, MPI_INT);
     CHECK_TYPE(MPI_Type_contiguous_c, 5, gapped);

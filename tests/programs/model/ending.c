@@ -1,4 +1,4 @@
-/* Works out which of ROMIO's paths would serve a read, and so how it ends. */
+/* Works out how a read ends. With ROMIO's own drivers, that depends on the path that serves it. */
 #include "ending.h"
 
 #include "draw.h"
@@ -57,6 +57,8 @@ Ending ending_of(const Plan *plan, int rank)
     int64_t within = most(0, in_view - part->offset * file.etype.size);
     if (plan->call.write || within >= part->length)
         return (Ending) {part->length, FULL, FULL, FULL};
+    if (!run.stock)
+        return (Ending) {within, SHORT, SHORT, plan->call.timing == NONBLOCKING ? FULL : SHORT};
 
     Reach reach = reach_of(plan, rank);
     Ending ending = {within, reach, reach, reach};

@@ -1,5 +1,5 @@
-/* What a call reports when it reaches past the end of the file. MPI leaves much of that open, so
- * the rule is to do as `ufs:` does. */
+/* What a call reports when it reaches past the end of the file. The driver reports only what
+ * the file has, as MPI says. ROMIO's own drivers often report the whole request. */
 #ifndef ENDING_H
 #define ENDING_H
 
@@ -11,7 +11,7 @@ typedef enum { SHORT, FULL, SHORT_OR_FULL } Reach;
 typedef struct {
     int64_t within; /* bytes of the request that lie within the file */
     Reach count;    /* what the status reports */
-    Reach buffer;   /* what the call fills: with zeros, past the end */
+    Reach buffer;   /* what the call may fill */
     Reach pointer;  /* how far the individual pointer moves */
 } Ending;
 

@@ -76,19 +76,15 @@ static void write_part(const Plan *plan)
     free(data);
 }
 
-static void compare_past_end(const Plan *plan, const uint8_t *data, Ending ending, int64_t count)
+static void compare_past_end(const Plan *plan, const uint8_t *data, Ending ending)
 {
-    int64_t length = plan->parts[run.rank].length;
     /* Where stock ROMIO reports bytes past the end, they hold whatever its own buffer did. */
-    if (ending.within == length || (run.stock && ending.buffer != SHORT))
+    if (ending.buffer != SHORT)
         return;
-    bool zeros = ending.buffer == FULL;
-    if (ending.buffer == SHORT_OR_FULL)
-        zeros = data[ending.within] == 0 || (count == length && !file.atomic);
-    for (int64_t at = ending.within; at < length; at++)
-        if (data[at] != (zeros ? 0 : FILLER))
-            fail("byte %" PRId64 " of the request, past the end of the file, is 0x%02x: expected %s",
-                 at, data[at], zeros ? "zero" : "it untouched");
+    for (int64_t at = ending.within; at < plan->parts[run.rank].length; at++)
+        if (data[at] != FILLER)
+            fail("byte %" PRId64 " of the request, past the end of the file, was changed to 0x%02x",
+                 at, data[at]);
 }
 
 static void read_part(const Plan *plan)
@@ -100,7 +96,7 @@ static void read_part(const Plan *plan)
     expect_reach("the count in bytes", count, ending.count, ending.within, part->length);
     for (Walk walk = plan_walk(plan, run.rank); walk_next(&walk) && walk.done < ending.within;)
         image_compare(walk.at, data + walk.done, least(walk.length, ending.within - walk.done));
-    compare_past_end(plan, data, ending, count);
+    compare_past_end(plan, data, ending);
     free(data);
 }
 

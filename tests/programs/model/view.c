@@ -79,8 +79,8 @@ static Origin draw_origin(const View *view, int64_t pointer)
         {MPI_SEEK_CUR, "CUR", pointer},
         {MPI_SEEK_END, "END", view_offset_at(view, image_size())},
     };
-    /* ROMIO puts the end at a negative offset when the view starts after it. */
-    return origins[draw(0, image_size() > view->displacement ? 2 : 1)];
+    /* Stock ROMIO puts the end at a negative offset when the view starts after it. */
+    return origins[draw(0, !run.stock || image_size() > view->displacement ? 2 : 1)];
 }
 
 void file_seek(int rank, int64_t target)

@@ -29,11 +29,18 @@ fn large_count_datatypes_select_the_right_bytes_with_either_driver() {
 }
 
 #[test]
-fn a_count_that_romio_cannot_hold_ends_the_job_and_is_named() {
+fn a_view_and_a_read_may_have_counts_beyond_an_int() {
+    let scratch = Scratch::default();
+    let job = Job::new(&scratch, &Program::c("large_counts"), 1);
+    job.args(["slacache:data", "--beyond-int"]).run().assert_no_errors();
+}
+
+#[test]
+fn a_count_that_ufs_cannot_hold_ends_the_job_and_is_named() {
     let scratch = Scratch::default();
     // Started alone: after an abort, mpiexec may drop what was just printed.
     let mut program = command(Program::c("large_counts").path());
     program.env("MPIR_CVAR_CH3_INTERFACE_HOSTNAME", "127.0.0.1");
-    let outcome = run(program.args([&scratch.name("data"), "--beyond-int"]));
-    assert!(!outcome.assert_stderr(&["3000000000", "larger element"]).status.success());
+    let outcome = run(program.args([&format!("ufs:{}", scratch.path("data")), "--beyond-int"]));
+    assert!(!outcome.assert_stderr(&["5000000000", "larger element"]).status.success());
 }

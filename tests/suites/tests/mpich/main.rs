@@ -2,7 +2,10 @@
 //! is compiled once and tests of all kinds share the cores.
 
 mod cluster;
+mod datatypes;
+mod end_of_file;
 mod errors;
+mod external32;
 mod handover;
 mod hdf5;
 mod installation;
@@ -11,6 +14,7 @@ mod lifecycle;
 mod model;
 mod mpi4py;
 mod mpich_suite;
+mod names;
 mod opens;
 mod outside;
 mod package;
