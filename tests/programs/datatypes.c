@@ -159,6 +159,9 @@ static MPI_Datatype draw_type(int depth)
     MPI_Count extent = extent_of(old);
     int count = draw(0, 9) ? draw(1, 4) : 0, length = draw(0, 9) ? draw(1, 3) : 0;
     int stride = tidy ? length + draw(0, 2) : draw(-4, 5);
+    /* MPICH 4.0.2 fails an assertion when it commits an indexed type over one with no extent. */
+    if (kind == INDEXED && extent == 0)
+        kind = INDEXED_BLOCK;
     if (kind == DUP) {
         MPI_Type_dup(old, &type);
     } else if (kind == CONTIGUOUS) {
@@ -223,17 +226,34 @@ static Sample draw_sample(void)
     }
 }
 
+/* The sample, and then the region's first byte. MPICH 4.0.2 copies a type in one piece if it takes
+ * it for contiguous, and is wrong about a few, such as a struct whose overlap equals its padding. */
+static MPI_Datatype with_a_stray_byte(Sample sample)
+{
+    MPI_Datatype type;
+    MPI_Type_create_struct(2, (int[]) {sample.count, 1}, (MPI_Aint[]) {ORIGIN, 0},
+                           (MPI_Datatype[]) {sample.type, MPI_BYTE}, &type);
+    MPI_Type_commit(&type);
+    return type;
+}
+
 static void pack(const uint8_t *region, Sample sample, uint8_t *data)
 {
-    MUST(MPI_Pack(region + ORIGIN, sample.count, sample.type, data, MOST_DATA, &(int) {0},
-                  MPI_COMM_SELF));
+    uint8_t packed[MOST_DATA + 1];
+    MPI_Datatype type = with_a_stray_byte(sample);
+    MUST(MPI_Pack(region, 1, type, packed, sizeof packed, &(int) {0}, MPI_COMM_SELF));
+    memcpy(data, packed, sample.bytes);
+    MPI_Type_free(&type);
 }
 
 static void unpack(const uint8_t *data, Sample sample, uint8_t *region)
 {
-    if (sample.bytes > 0)
-        MUST(MPI_Unpack(data, sample.bytes, &(int) {0}, region + ORIGIN, sample.count, sample.type,
-                        MPI_COMM_SELF));
+    uint8_t packed[MOST_DATA + 1];
+    MPI_Datatype type = with_a_stray_byte(sample);
+    memcpy(packed, data, sample.bytes);
+    packed[sample.bytes] = region[0];
+    MUST(MPI_Unpack(packed, sample.bytes + 1, &(int) {0}, region, 1, type, MPI_COMM_SELF));
+    MPI_Type_free(&type);
 }
 
 /* The displacement of each byte of data. */
