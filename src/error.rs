@@ -22,6 +22,8 @@ pub enum Kind {
     NotSame,
     Quota,
     ReadOnly,
+    /// A write lies beyond the largest size that the file can have, so it will never succeed.
+    TooLarge,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -32,6 +34,9 @@ pub struct Error {
 }
 
 impl Error {
+    /// Room for one error as JSON, even if it names several paths of the greatest length.
+    pub const ROOM: usize = 128 << 10;
+
     pub fn new(kind: Kind, message: impl Into<String>) -> Error {
         Error { kind, message: message.into() }
     }
@@ -62,6 +67,7 @@ impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
                 Some(libc::ENOENT) => Kind::NoSuchFile,
                 Some(libc::EDQUOT) => Kind::Quota,
                 Some(libc::EROFS) => Kind::ReadOnly,
+                Some(libc::EFBIG | libc::EOVERFLOW) => Kind::TooLarge,
                 _ => Kind::Io,
             };
             Error::new(kind, format!("cannot {action} {}: {cause}", path.display()))

@@ -24,7 +24,7 @@ fn code(error: &Error) -> c_int {
         Kind::BadSetting => Class::SHIM_ERR_INFO_VALUE,
         Kind::FileExists => Class::SHIM_ERR_FILE_EXISTS,
         Kind::Internal => Class::SHIM_ERR_INTERN,
-        Kind::Io => Class::SHIM_ERR_IO,
+        Kind::Io | Kind::TooLarge => Class::SHIM_ERR_IO,
         Kind::NoSpace => Class::SHIM_ERR_NO_SPACE,
         Kind::NoSuchFile => Class::SHIM_ERR_NO_SUCH_FILE,
         Kind::NotSame => Class::SHIM_ERR_NOT_SAME,

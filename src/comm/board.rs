@@ -9,9 +9,6 @@ use serde::de::DeserializeOwned;
 use super::{Arena, Locked, Shared, Table};
 use crate::error::Result;
 
-/// Room for the longest list of directories. Only the pages in use cost memory.
-const ROOM: usize = 8 << 20;
-
 pub struct Board<T> {
     len: Shared<AtomicUsize>,
     bytes: Locked<Table<u8>>,
@@ -19,8 +16,9 @@ pub struct Board<T> {
 }
 
 impl<T: Serialize + DeserializeOwned> Board<T> {
-    pub fn new(arena: &mut Arena) -> Result<Board<T>> {
-        let bytes = Locked::new(arena.table(ROOM)?, arena)?;
+    /// `room` must hold any value as JSON. Only the pages in use cost memory.
+    pub fn new(arena: &mut Arena, room: usize) -> Result<Board<T>> {
+        let bytes = Locked::new(arena.table(room)?, arena)?;
         Ok(Board { len: arena.shared()?, bytes, content: PhantomData })
     }
 

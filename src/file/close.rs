@@ -1,7 +1,7 @@
 //! The end of a file's use: close, its report, and delete.
 
 use std::io::Write;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::File;
 use crate::clock::Moment;
@@ -9,8 +9,7 @@ use crate::comm::Reduction;
 use crate::error::{Context, Result};
 use crate::settings::{Settings, Sources};
 use crate::stats::Summary;
-use crate::store::flash::recovery;
-use crate::store::placed;
+use crate::store::{flash, placed};
 
 impl File {
     /// Collective, and the caller has made sure that no rank is still reading or writing.
@@ -39,9 +38,9 @@ impl File {
             self.pipeline.frames.leave();
         }
         let moved = self.worker.take().map_or(Ok(()), |worker| worker.close());
-        let outcome = moved.and(self.pipeline.store.home.flush());
-        let outcome = self.team.agree(outcome);
-        if let Some(destination) = &self.settings.stats {
+        let home = &self.pipeline.store.home;
+        let outcome = self.team.agree(moved.and(home.flush()).and(home.rejections.report()));
+        if let Some(destination) = &self.stats_destination {
             self.stats().blocked_nanos.add(start.elapsed().as_nanos() as u64);
             let summary = self.summary();
             if self.comm().rank() == 0
@@ -69,9 +68,20 @@ impl File {
     }
 }
 
+fn is_stderr(destination: &Path) -> bool {
+    destination.as_os_str().eq_ignore_ascii_case("stderr")
+}
+
+/// What the setting `stats` means now, as the program may change its directory before the close.
+pub(super) fn stats_destination(settings: &Settings) -> Option<PathBuf> {
+    let given = settings.stats.as_deref()?;
+    let absolute = std::path::absolute(given).ok().filter(|_| !is_stderr(given));
+    Some(absolute.unwrap_or_else(|| given.into()))
+}
+
 /// One write for the whole report, so that those of several jobs do not mix.
 fn report(summary: &Summary, destination: &Path) -> Result<()> {
-    if destination.as_os_str().eq_ignore_ascii_case("stderr") {
+    if is_stderr(destination) {
         return std::io::stderr()
             .write_all(summary.to_string().as_bytes())
             .context("write to", destination);
@@ -93,12 +103,10 @@ pub fn delete(path: &Path, sources: &Sources) -> Result<()> {
 }
 
 fn delete_with(path: &Path, settings: &Settings) -> Result<()> {
-    let (doomed, parts) = (recovery::Doomed::note(path), placed::Doomed::note(path));
-    let outcome = std::fs::remove_file(path).context("delete", path);
-    if crate::error::optional(outcome.clone()).is_ok()
-        && let Err(error) = parts.remove_parts().and(doomed.forget(settings))
-    {
+    let (doomed, parts) = (flash::Doomed::note(path), placed::Doomed::note(path));
+    std::fs::remove_file(path).context("delete", path)?;
+    if let Err(error) = parts.remove_parts().and(doomed.forget(settings)) {
         tracing::warn!("{error}");
     }
-    outcome
+    Ok(())
 }

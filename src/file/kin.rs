@@ -8,7 +8,6 @@
 //! most ranks goes on buffering and caching. The others *yield*: they work on the home file.
 
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
@@ -25,7 +24,6 @@ struct Open {
     cache: Arc<Cache>,
     known_size: Arc<Shared<AtomicU64>>,
     ranks: usize,
-    path: PathBuf,
     /// Device and inode. A process with a single open never asks for them.
     identity: OnceLock<Option<(u64, u64)>>,
     has_kin: AtomicBool,
@@ -34,7 +32,8 @@ struct Open {
 
 impl Open {
     fn identity(&self) -> Option<(u64, u64)> {
-        *self.identity.get_or_init(|| self.path.metadata().ok().map(|it| (it.dev(), it.ino())))
+        let home = &self.pipeline.store.home;
+        *self.identity.get_or_init(|| home.metadata().ok().map(|it| (it.dev(), it.ino())))
     }
 
     /// Opens that only read cannot get out of step.
@@ -95,7 +94,6 @@ impl File {
             cache: self.cache.clone(),
             known_size: self.known_size.clone(),
             ranks: self.comm().size(),
-            path: self.path.clone(),
             identity: OnceLock::new(),
             has_kin: AtomicBool::new(false),
             yields: AtomicBool::new(false),

@@ -41,6 +41,7 @@ pub struct File {
     hints: Hints,
     /// Absolute, as the program may change its directory.
     path: PathBuf,
+    stats_destination: Option<PathBuf>,
     team: Team,
     tap: Tap,
     cache: Arc<Cache>,
@@ -112,6 +113,9 @@ impl File {
                 kind,
                 format!("{}: not opened for this kind of access", home.path().display()),
             ));
+        }
+        if operation == Operation::Write && !reach.is_empty() {
+            home.check_size(reach.end()).inspect_err(|_| request.truncate(0))?;
         }
         self.heed_kin(reach).inspect_err(|_| request.truncate(0))?;
         if let Some(membership) = &self.membership {
@@ -187,8 +191,10 @@ impl File {
     /// Collective.
     pub fn resize(&self, size: u64) -> Result<()> {
         self.timed(|| {
-            let settled =
-                if self.team.spans_nodes() { self.with_mover(Mover::settle) } else { Ok(()) };
+            let settled = match self.team.spans_nodes() {
+                true => self.with_mover(|mover| mover.settle_below(size)),
+                false => Ok(()),
+            };
             self.comm().agree(settled.and(self.heed_kin(Extent::ALL)))?;
             self.pipeline.forget_other_nodes();
             let resized = if self.comm().rank() == 0 {
@@ -220,15 +226,14 @@ impl File {
     pub fn sync(&self) -> Result<()> {
         self.timed(|| {
             let store = &self.pipeline.store;
-            let caught_up = if store.flash.is_owned() {
-                Ok(())
-            } else {
-                recovery::catch_up(&recovery::canonical(&self.path))
+            let caught_up = match store.flash.is_owned() {
+                true => Ok(()),
+                false => store.home.identify().and_then(|home| recovery::catch_up(&home)),
             };
             let synced = self.pipeline.order(Order::Sync).and_then(|()| store.home.sync());
             let synced = synced.and(self.pipeline.await_other_nodes(Extent::ALL));
             self.forget();
-            synced.and(caught_up)
+            synced.and(caught_up).and_then(|()| store.home.rejections.report())
         })
     }
 }

@@ -9,7 +9,7 @@ use rustix::fs::OFlags;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::at_exit::ExitFlush;
-use super::{File, place, seats};
+use super::{File, close, place, seats};
 use crate::cache::Cache;
 use crate::comm::{Arena, Census, Comm, Host, Node, Shared, largest_file};
 use crate::error::{Error, Kind, Result};
@@ -19,7 +19,7 @@ use crate::pattern::{Observer, Tap, trace};
 use crate::settings::{Drain, Settings, Sources, Visibility};
 use crate::store::flash::Tier;
 use crate::store::flash::recovery::{self, Standing};
-use crate::store::{Access, Store};
+use crate::store::{Access, HomeFile, Store};
 use crate::twophase::{Budget, Mover, Pipeline, Team, Worker};
 
 /// `romio_cb_read` and `romio_cb_write`.
@@ -164,7 +164,7 @@ impl Stages {
         seat: u32,
     ) -> Result<(Option<Worker>, Standing)> {
         let Pipeline { store, budget, .. } = &*self.pipeline;
-        let (home, writable) = (recovery::canonical(store.home.path()), store.home.is_writable());
+        let (home, writable) = (store.home.identify()?, store.home.is_writable());
         let (tier, standing) =
             match recovery::enter(&home, settings, settings.drain == Drain::Lazy, seat)? {
                 standing if spans_nodes && must_be_seen(settings, writable) => (None, standing),
@@ -223,7 +223,7 @@ impl File {
             settings.drain = Drain::Sync;
             // Only the node that holds undrained data may reach it, so each tries before any gives up.
             if node.is_leader() {
-                let _ = recovery::catch_up(&recovery::canonical(&path));
+                let _ = recovery::catch_up(&HomeFile::named(&path));
             }
         }
         // The node's memory is one file, and the SSD tier's tables map twice as much.
@@ -238,13 +238,16 @@ impl File {
         let prepare = || {
             let absolute = std::path::absolute(&path).unwrap_or_else(|_| path.clone());
             let access = if hints.deferred_open && !team.node.is_leader() {
-                access.deferred(&absolute)
+                access.deferred(&path)?
             } else {
                 access.open(OFlags::empty())?;
                 access
             };
             let stages = Stages::new(&mut arena, access, &settings, &team.node, budget)?;
             let (worker, standing) = if team.node.is_leader() {
+                if mode.write && settings.ssd_dirs.is_some() {
+                    stages.pipeline.store.home.announce_writer();
+                }
                 // The SSD tier takes about ten descriptors, which the program may need.
                 let ssd_dirs = settings.ssd_dirs.clone().filter(|_| !crowded);
                 let seat = seating.map_or(0, |(seat, _)| seat);
@@ -268,6 +271,7 @@ impl File {
         }
         let (tap, atomic) = (Tap::new(observer), AtomicBool::new(false));
         Ok(File {
+            stats_destination: close::stats_destination(&settings),
             settings,
             hints,
             path,

@@ -2,8 +2,6 @@
 
 use std::path::Path;
 
-use rustix::fs::OFlags;
-
 use super::Mode;
 use crate::comm::{Comm, Host};
 use crate::error::{Error, Kind, Result};
@@ -24,10 +22,7 @@ fn open_first(
         *created = placed::create(access.path(), layout, settings)?;
     }
     if mode.create && !*created {
-        let flags = if mode.exclusive { OFlags::CREATE | OFlags::EXCL } else { OFlags::CREATE };
-        // The descriptor that creates the file is closed again, as with `ufs:`. While it is
-        // open, GlusterFS caches that host's other opens even on a mount that forbids it.
-        Access::new(access.path(), mode.read, mode.write).open(flags)?;
+        access.create(mode.exclusive)?;
     }
     let found = access.find_parts()?;
     if layout.is_some() && found.is_none() {

@@ -86,7 +86,11 @@ impl File {
             }
         }
         self.stage(&mut walk, Extent::LIMIT, false)?;
-        if must_be_home { self.pipeline.order(Order::Settle) } else { Ok(()) }
+        if !must_be_home {
+            return Ok(());
+        }
+        self.pipeline.order(Order::Settle)?;
+        home.rejections.check(request.file.reach().end()).inspect_err(|_| self.forget())
     }
 
     fn write_home(&self, pieces: &[Piece<'_>]) -> Result<bool> {

@@ -1,6 +1,7 @@
 //! The way to a home file: its name, its descriptor and, if it is placed, its parts.
 
 use std::fs::File;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
@@ -9,7 +10,8 @@ use rustix::io::retry_on_intr;
 
 use super::meter::Pace;
 use super::placed::{Found, Placed};
-use crate::error::{Context, Result};
+use super::{Stamp, descriptor};
+use crate::error::{Context, Kind, Result, optional};
 use crate::settings::Settings;
 
 /// From `start` until the next grain, requests do best between multiples of `unit` after it.
@@ -23,8 +25,12 @@ pub struct Grain {
 pub struct Access {
     path: PathBuf,
     flags: OFlags,
+    /// Holds on to a file whose open is deferred, as its name may lead to another by then.
+    handle: Option<File>,
     file: OnceLock<File>,
     placed: Option<Placed>,
+    /// The file as it was when this open created it.
+    pub(super) created: Option<Stamp>,
 }
 
 impl Access {
@@ -35,12 +41,25 @@ impl Access {
             (false, true) => OFlags::WRONLY,
             (_, false) => OFlags::RDONLY,
         };
-        Access { path: path.into(), flags, file: OnceLock::new(), placed: None }
+        Access {
+            path: path.into(),
+            flags,
+            handle: None,
+            file: OnceLock::new(),
+            placed: None,
+            created: None,
+        }
     }
 
-    /// The same under another name, with the home file closed until it is needed.
-    pub fn deferred(self, path: &Path) -> Access {
-        Access { path: path.into(), file: OnceLock::new(), ..self }
+    /// Finds the file at `route` now, and opens it when it is first needed.
+    pub fn deferred(self, route: &Path) -> Result<Access> {
+        let handle = File::options().read(true).custom_flags(libc::O_PATH).open(route);
+        let handle = Some(handle.context("open", &self.path)?);
+        Ok(Access { handle, file: OnceLock::new(), ..self })
+    }
+
+    pub(super) fn if_open(&self) -> Option<&File> {
+        self.file.get()
     }
 
     pub fn path(&self) -> &Path {
@@ -53,6 +72,23 @@ impl Access {
 
     pub fn is_writable(&self) -> bool {
         self.flags != OFlags::RDONLY
+    }
+
+    /// Creates the file unless it exists, which is an error if `exclusive`.
+    pub fn create(&mut self, exclusive: bool) -> Result<()> {
+        // The descriptor that creates the file is closed again, as with `ufs:`. While it is
+        // open, GlusterFS caches that host's other opens even on a mount that forbids it.
+        let creator = Access::new(&self.path, self.is_readable(), self.is_writable());
+        match creator.open(OFlags::CREATE | OFlags::EXCL) {
+            Ok(file) => self.created = file.metadata().ok().as_ref().map(Stamp::of),
+            Err(error) if exclusive || error.kind != Kind::FileExists => return Err(error),
+            // The name is a link to nowhere, or its file has just gone.
+            Err(_) if optional(self.open(OFlags::empty()))?.is_none() => {
+                creator.open(OFlags::CREATE)?;
+            }
+            Err(_) => {}
+        }
+        Ok(())
     }
 
     /// Opens the file and, if it turns out to be placed, checks and opens its parts.
@@ -82,15 +118,21 @@ impl Access {
             return Ok(file);
         }
         let flags = self.flags | creation | OFlags::CLOEXEC;
-        let descriptor = retry_on_intr(|| rustix::fs::open(&self.path, flags, Mode::from(0o666)))
+        let route = self.handle.as_ref().map_or_else(|| self.path.clone(), descriptor::alias);
+        let descriptor = retry_on_intr(|| rustix::fs::open(&route, flags, Mode::from(0o666)))
             .context("open", &self.path)?;
         Ok(self.file.get_or_init(|| descriptor.into()))
+    }
+
+    /// Good for `stat`, even while the open is deferred.
+    pub(super) fn descriptor(&self) -> Option<&File> {
+        self.file.get().or(self.handle.as_ref())
     }
 
     /// A first guess at the file's pace, from the kind of its file system.
     pub(super) fn pace(&self) -> Pace {
         const RAMFS_MAGIC: i64 = 0x8584_58f6;
-        let statistics = match self.placed().map(Placed::on_disk).or(self.file.get()) {
+        let statistics = match self.placed().map(Placed::on_disk).or(self.descriptor()) {
             Some(file) => rustix::fs::fstatfs(file),
             None => rustix::fs::statfs(&self.path),
         };

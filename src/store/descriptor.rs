@@ -6,7 +6,7 @@ use std::os::fd::{AsRawFd, IntoRawFd};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-use rustix::fs::FallocateFlags;
+use rustix::fs::{FallocateFlags, SeekFrom};
 use rustix::io::{Errno, retry_on_intr};
 
 /// A name that leads to the open `file` itself. The name that it was opened by may not.
@@ -19,6 +19,15 @@ pub fn flush(file: &File) -> Result<()> {
     let copy = file.try_clone()?.into_raw_fd();
     // SAFETY: the descriptor was duplicated just now, and nothing else holds it.
     Ok(unsafe { rustix::io::try_close(copy) }?)
+}
+
+/// Waits for the writes to `file` that are under way on this host. A local file system moves the
+/// file's times when a write starts, and holds the inode's lock until it ends. These two calls
+/// change nothing, but take that lock: the first needs no writable mount, and the second also
+/// waits for direct I/O. Servers of other file systems move the times with each piece of a write.
+pub fn await_writers(file: &File) {
+    let _ = rustix::fs::seek(file, SeekFrom::Data(i64::MAX as u64));
+    let _ = rustix::fs::fremovexattr(file, "user.slacache.absent");
 }
 
 /// Allocates the first `size` bytes. Nothing else may be writing the file.

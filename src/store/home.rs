@@ -1,17 +1,19 @@
 //! The home file, ordinary or placed, read and written in as few and as orderly calls as possible.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
-use rustix::fs::OFlags;
+use rustix::fs::{OFlags, SeekFrom};
+use rustix::io::Errno;
 
 use super::figures::{Distance, Figures};
 use super::meter::{Given, Meters, Pace};
 use super::placed::{Moved, Placed};
-use super::{Access, Stamp, descriptor, lock, mapped, names, vectored};
-use crate::comm::Arena;
+use super::write_back::Rejections;
+use super::{Access, HomeFile, Stamp, descriptor, lock, mapped, names, vectored};
+use crate::comm::{Arena, largest_file};
 use crate::error::{Context, Error, Result};
 use crate::extent::{Extent, Operation, Striping};
 use crate::helper;
@@ -49,6 +51,9 @@ pub struct Home {
     reopened: OnceLock<File>,
     pub striping: Striping,
     pub meters: Meters,
+    pub rejections: Rejections,
+    /// The file can have this size, as far as this process can tell without writing it.
+    possible_size: AtomicU64,
     /// Whether this process has changed the file since its last sync.
     unsynced: AtomicBool,
     /// After a failed `fsync` the kernel drops the pages, and the next would claim success.
@@ -72,6 +77,8 @@ impl Home {
             reopened: OnceLock::new(),
             striping,
             meters,
+            rejections: Rejections::new(arena)?,
+            possible_size: AtomicU64::new(largest_file().min(i32::MAX as u64)),
             unsynced: AtomicBool::new(false),
             failed_sync: OnceLock::new(),
             stats,
@@ -106,9 +113,40 @@ impl Home {
         Ok(self.reopened.get_or_init(|| file))
     }
 
+    fn descriptor(&self) -> Result<&File> {
+        self.access.descriptor().map_or_else(|| self.file(), Ok)
+    }
+
+    pub fn metadata(&self) -> Result<Metadata> {
+        self.descriptor()?.metadata().context("examine", self.path())
+    }
+
     /// The file's name now, unless it has been deleted or has gone out of reach.
     pub fn present_path(&self) -> Option<PathBuf> {
-        names::of_open(self.file().ok()?, self.path())
+        names::of_open(self.descriptor().ok()?, self.path())
+    }
+
+    /// The open file, for the SSD tier to look up.
+    pub fn identify(&self) -> Result<HomeFile<'_>> {
+        Ok(HomeFile::opened(self.descriptor()?, self.path(), self.access.created))
+    }
+
+    /// Fails if a write that ends at `end` is bound to. The call that makes it is then the one to
+    /// fail, as with `ufs:`. A file server's own limit shows only when the data gets there.
+    pub fn check_size(&self, end: u64) -> Result<()> {
+        if end <= self.possible_size.load(Relaxed) || self.access.placed().is_some() {
+            return Ok(());
+        }
+        let limit = largest_file();
+        // A seek is refused beyond the largest size that the file system allows.
+        let is_possible = |&size: &u64| {
+            let refuses = |file| rustix::fs::seek(file, SeekFrom::Start(size)) == Err(Errno::INVAL);
+            size <= limit && !self.access.if_open().is_some_and(refuses)
+        };
+        let size = [end.saturating_mul(2).min(limit).max(end), end].into_iter().find(is_possible);
+        let size = size.ok_or(Errno::FBIG).context("write", self.path())?;
+        self.possible_size.fetch_max(size, Relaxed);
+        Ok(())
     }
 
     /// Tries one plain call for all of `piece` on a fast home, and returns whether that did it.
@@ -134,7 +172,7 @@ impl Home {
     }
 
     pub fn stamp(&self) -> Result<Stamp> {
-        let stamp = Stamp::of(&self.file()?.metadata().context("examine", self.path())?);
+        let stamp = Stamp::of(&self.metadata()?);
         Ok(Stamp { size: self.access.placed().map_or(Ok(stamp.size), Placed::size)?, ..stamp })
     }
 
@@ -261,7 +299,7 @@ impl Home {
     }
 
     /// Writes sorted, disjoint `pieces` so that every server is busy and sees its own in order.
-    pub fn write_sorted(&self, pieces: &[Piece<'_>]) -> Result<()> {
+    pub(super) fn write_sorted(&self, pieces: &[Piece<'_>]) -> Result<()> {
         let Striping { servers, stripe } = self.striping;
         let (bytes, count) = (total_bytes(pieces), runs(pieces).count() as u64);
         let lanes = match servers {
@@ -341,6 +379,18 @@ impl Home {
             Some(placed) => placed.preallocate(size),
             None => descriptor::allocate(self.file()?, size).context("preallocate", self.path()),
         }
+    }
+
+    /// Returns once no write to the file that had begun before this call is still under way.
+    pub fn await_writers(&self) {
+        if let Ok(file) = self.file() {
+            descriptor::await_writers(file);
+        }
+    }
+
+    /// Whether this process has changed the file since its last sync.
+    pub(super) fn is_unsynced(&self) -> bool {
+        self.unsynced.load(SeqCst)
     }
 
     pub(super) fn lockable(&self) -> Result<&File> {

@@ -5,20 +5,25 @@ mod descriptor;
 pub mod figures;
 pub mod flash;
 mod home;
+mod identity;
 mod lock;
 mod mapped;
 mod marks;
 mod meter;
-mod names;
+pub mod names;
 pub mod placed;
+mod presence;
 mod stamp;
 mod vectored;
+mod write_back;
 
 pub use access::{Access, Grain};
 pub use home::{Fetched, Home};
+pub use identity::HomeFile;
 pub use marks::Marks;
 pub use meter::{Meter, Meters};
 pub use stamp::Stamp;
+pub use write_back::Unstored;
 
 use std::sync::Arc;
 

@@ -6,6 +6,8 @@
 
 use std::ops::Range;
 
+use bytemuck::{Pod, Zeroable};
+
 use crate::bitmap::{runs, set};
 use crate::comm::{Arena, FrameId, Table};
 use crate::error::Result;
@@ -13,6 +15,15 @@ use crate::extent::BlockSize;
 
 /// The finest grain of each table.
 const GRAINS: [u32; 2] = [0, 3];
+
+/// How much of one block is marked. Zeros are an empty one.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub struct Fill {
+    /// The block's bitmap is only meaningful between none and all.
+    pub bytes: u32,
+    grain: u32,
+}
 
 pub struct Coverage {
     tables: [Table<u64>; 2],
@@ -42,14 +53,47 @@ impl Coverage {
         &mut self.tables[table][words]
     }
 
+    /// Adds `bytes` to the block in `frame`. Returns whether that has completed it.
+    #[inline]
+    pub fn add(&mut self, frame: FrameId, fill: &mut Fill, bytes: Range<usize>) -> bool {
+        let size = self.block as u32;
+        if fill.bytes == size {
+            return false;
+        }
+        if bytes.len() == self.block {
+            fill.bytes = size;
+        } else {
+            if fill.bytes == 0 {
+                fill.grain = self.clear(frame, &bytes);
+            }
+            fill.bytes += self.mark(frame, &mut fill.grain, bytes);
+        }
+        fill.bytes == size
+    }
+
+    /// Visits the runs among `bytes` that have been added.
+    pub fn visit(
+        &self,
+        frame: FrameId,
+        fill: Fill,
+        bytes: Range<usize>,
+        mut visit: impl FnMut(Range<usize>),
+    ) {
+        match fill.bytes as usize {
+            0 => {}
+            all if all == self.block => visit(bytes),
+            _ => self.marked(frame, fill.grain, bytes).for_each(visit),
+        }
+    }
+
     /// Unmarks all of `frame`, and returns the grain that suits `first`.
-    pub fn clear(&mut self, frame: FrameId, first: &Range<usize>) -> u32 {
+    fn clear(&mut self, frame: FrameId, first: &Range<usize>) -> u32 {
         self.words(frame, grain_of(first)).fill(0);
         grain_of(first)
     }
 
     /// Marks `bytes`, and returns how many of them are new.
-    pub fn mark(&mut self, frame: FrameId, grain: &mut u32, bytes: Range<usize>) -> u32 {
+    fn mark(&mut self, frame: FrameId, grain: &mut u32, bytes: Range<usize>) -> u32 {
         if grain_of(&bytes) < *grain {
             let before: Vec<_> = self.marked(frame, *grain, 0..self.block).collect();
             *grain = self.clear(frame, &bytes);
@@ -59,7 +103,7 @@ impl Coverage {
     }
 
     /// The runs of marked bytes among `bytes`.
-    pub fn marked(
+    fn marked(
         &self,
         frame: FrameId,
         grain: u32,
@@ -87,18 +131,20 @@ mod tests {
             let block = Settings::default().block_size;
             let mut coverage = Coverage::new(&mut Arena::create()?, block, 2)?;
             coverage.tables.iter_mut().for_each(|table| table.fill(!0));
-            let mut grains = [0, 1].map(|frame| coverage.clear(frame, &(0..4096)));
+            let mut fills = [Fill::zeroed(); 2];
             let mut flags = [[false; 8192]; 2];
             for (frame, start, len, alignment) in marks {
                 let end = 8192.min(start + len).next_multiple_of(1usize << alignment);
                 let range = start >> alignment << alignment..end;
-                let added = flags[frame][range.clone()].iter().filter(|&&flag| !flag).count();
                 flags[frame][range.clone()].fill(true);
-                prop_assert_eq!(coverage.mark(frame, &mut grains[frame], range) as usize, added);
+                coverage.add(frame, &mut fills[frame], range);
+                let flagged = flags[frame].iter().filter(|&&flag| flag).count();
+                prop_assert_eq!(fills[frame].bytes as usize, flagged);
             }
             for frame in 0..2 {
-                let found = coverage.marked(frame, grains[frame], from..8100).flatten();
-                prop_assert!(found.eq((from..8100).filter(|&byte| flags[frame][byte])));
+                let mut found = Vec::new();
+                coverage.visit(frame, fills[frame], from..8100, |run| found.extend(run));
+                prop_assert!(found.into_iter().eq((from..8100).filter(|&byte| flags[frame][byte])));
             }
         }
     }

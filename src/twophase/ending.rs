@@ -31,7 +31,7 @@ impl Pipeline {
                 return None;
             }
         }
-        Some(self.check())
+        Some(self.failures.outcome_of(Order::Settle))
     }
 
     /// For a leader whose process is about to end, and its mover with it.

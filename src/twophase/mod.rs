@@ -9,6 +9,7 @@ mod coverage;
 mod domains;
 mod ending;
 mod exchange;
+mod failures;
 mod mover;
 mod orders;
 mod pipeline;

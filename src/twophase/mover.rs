@@ -13,10 +13,11 @@ use super::pipeline::Pipeline;
 use super::stage::Haul;
 use crate::clock::Moment;
 use crate::error::{Error, Result};
-use crate::extent::{BlockId, Operation};
+use crate::extent::{BlockId, Extent, Operation};
 use crate::logging;
 use crate::route::{Candidate, Load, Route, group_of};
 use crate::span::{Piece, Span, packed, reach, runs, total_bytes};
+use crate::store::Unstored;
 use crate::store::figures::Distance;
 use crate::store::flash::{Batch, Group, Tier};
 
@@ -50,11 +51,8 @@ impl Mover {
             Some(tier) if !tier.is_pledged() => {
                 mover.pipeline.stage.accept_copies(tier.trusted_from())
             }
-            tier => {
-                mover
-                    .pipeline
-                    .stage
-                    .set_pending_end(tier.as_ref().map_or(Ok(0), Tier::undrained_end)?);
+            _ => {
+                mover.update_pending_end()?;
                 mover.begin_writing()?;
             }
         }
@@ -77,18 +75,11 @@ impl Mover {
     pub fn begin_writing(&mut self) -> Result<()> {
         if !self.is_writing() {
             self.pipeline.stage.accept_copies(Moment::NEVER);
-            self.discard_copies();
+            self.pipeline.stage.discard_from(0);
             self.tier.as_mut().map_or(Ok(()), Tier::drop_clean)?;
             self.pipeline.orders.writing.store(true, SeqCst);
         }
         Ok(())
-    }
-
-    fn discard_copies(&self) {
-        let stage = &self.pipeline.stage;
-        while stage.blocks() > 0 {
-            stage.release(stage.haul(&stage.list()).0);
-        }
     }
 
     /// Divides a haul into what goes home, and what goes to each group of SSD servers.
@@ -133,17 +124,20 @@ impl Mover {
         (home, flash.into_iter().map(|(group, pieces)| Batch { group, pieces }).collect())
     }
 
-    fn store(&mut self, haul: &Haul<'_>, way: Way) -> Result<()> {
+    fn store(&mut self, haul: &Haul<'_>, way: Way) -> Result<(), Unstored> {
         let Some((home, batches)) = self.tier.as_ref().map(|tier| self.route(haul, tier, way))
         else {
-            return self.pipeline.store.home.write_sorted(&haul.pieces);
+            return self.pipeline.store.home.write_back(&haul.pieces);
         };
+        assert!(way != Way::Copies || home.is_empty(), "copies of reads never go home");
         let tier = self.tier.as_mut().expect("routed above");
-        tier.write_home(&home)?;
+        if let Err(unstored) = tier.write_home(&home) {
+            return Err(unstored.and(batches.iter().flat_map(|batch| &batch.pieces)));
+        }
         let refused = tier.append(batches, way != Way::Copies);
         match way {
             _ if refused.is_empty() => Ok(()),
-            Way::Copies => tier.mark_critical(&runs(&refused).map(reach).collect::<Vec<_>>()),
+            Way::Copies => Ok(tier.mark_critical(&runs(&refused).map(reach).collect::<Vec<_>>())?),
             Way::ByCost => {
                 tier.drain(&refused, |sent| sent < FORCED_DRAIN.max(16 * total_bytes(&refused)))
             }
@@ -152,12 +146,12 @@ impl Mover {
     }
 
     /// Hauls the sorted `blocks` and hands each haul to `store`, which also learns whether it
-    /// is the last.
+    /// is the last. It stops at the first haul that leaves bytes behind.
     fn haul_each(
         &mut self,
         mut blocks: &[BlockId],
-        mut store: impl FnMut(&mut Mover, &Haul<'_>, bool) -> Result<()>,
-    ) -> Result<()> {
+        mut store: impl FnMut(&mut Mover, &Haul<'_>, bool) -> Result<(), Unstored>,
+    ) -> Result<(), Unstored> {
         let pipeline = self.pipeline.clone();
         loop {
             // Only a drain gains from seeing much at once. Short hauls free their room sooner.
@@ -165,30 +159,33 @@ impl Mover {
             let most = if pipeline.store.flash.is_empty() { window } else { usize::MAX };
             let (haul, taken) = pipeline.stage.haul(&blocks[..blocks.len().min(most)]);
             blocks = &blocks[taken..];
-            store(self, &haul, blocks.is_empty())?;
+            let outcome = store(self, &haul, blocks.is_empty());
             self.position = haul.pieces.last().map_or(self.position, |last| last.end());
-            pipeline.stage.release(haul);
+            let left = outcome.as_ref().err().map_or(&[][..], |unstored| &unstored.extents);
+            pipeline.stage.release(haul, left);
             if self.closing {
                 pipeline.frames.trim();
             }
-            if blocks.is_empty() {
-                return Ok(());
+            if blocks.is_empty() || !left.is_empty() {
+                return outcome;
             }
         }
     }
 
     /// Stores the sorted `blocks` wherever the cost model says.
-    pub(super) fn move_blocks(&mut self, blocks: &[BlockId]) -> Result<()> {
+    pub(super) fn move_blocks(&mut self, blocks: &[BlockId]) -> Result<(), Unstored> {
         let way = if self.is_writing() { Way::ByCost } else { Way::Copies };
+        // What is wrong with older data on flash is for the last drain to report.
         self.haul_each(blocks, |mover, haul, _| mover.store(haul, way))
+            .or_else(|unstored| if unstored.extents.is_empty() { Ok(()) } else { Err(unstored) })
     }
 
-    fn move_all(&mut self) -> Result<()> {
+    fn move_all(&mut self) -> Result<(), Unstored> {
         self.move_blocks(&self.pipeline.stage.list())
     }
 
     /// Completes the home file.
-    pub fn settle(&mut self) -> Result<()> {
+    pub(super) fn settle(&mut self) -> Result<(), Unstored> {
         if !self.is_writing() {
             return Ok(());
         }
@@ -197,60 +194,91 @@ impl Mover {
         }
         let pipeline = self.pipeline.clone();
         self.haul_each(&pipeline.stage.list(), |mover, haul, last| match &mut mover.tier {
-            None => pipeline.store.home.write_sorted(&haul.pieces),
+            None => pipeline.store.home.write_back(&haul.pieces),
             Some(tier) if last => tier.drain(&haul.pieces, |_| true),
             // A detour over flash pays only if there is something there to merge with.
             Some(tier) if pipeline.store.flash.is_empty() => tier.write_home(&haul.pieces),
             Some(_) => mover.store(haul, Way::ByCost),
         })?;
+        assert_eq!(pipeline.store.flash.undrained_bytes(), 0, "a drain left data on flash");
         pipeline.stage.set_pending_end(0);
         Ok(())
     }
 
+    /// Works out again where the data ends that the home file lacks.
+    fn update_pending_end(&self) -> Result<()> {
+        self.pipeline.stage.set_pending_end(self.tier.as_ref().map_or(Ok(0), Tier::undrained_end)?);
+        Ok(())
+    }
+
     /// Makes every write durable on whichever tier has it, if that is allowed and works.
-    fn leave_on_flash(&mut self) -> Result<bool> {
-        let alone = |mover: &Mover| mover.tier.as_ref().is_some_and(|tier| !tier.has_guests());
-        if !(self.pipeline.lazy && self.is_writing() && alone(self)) {
+    fn leave_on_flash(&mut self) -> Result<bool, Unstored> {
+        let may_keep = |mover: &mut Mover| mover.tier.as_mut().is_some_and(Tier::may_keep_data);
+        if !(self.pipeline.lazy && self.is_writing() && may_keep(self)) {
             return Ok(false);
         }
         self.move_all()?;
         // Flash that has failed once is not trusted with the only copy, and has had its warning.
         let store = self.pipeline.store.clone();
-        if !store.flash.is_usable() {
+        let Some(tier) = self.tier.as_mut().filter(|_| store.flash.is_usable()) else {
+            return Ok(false);
+        };
+        if let Err(error) = tier.commit() {
+            tier.check_conflict()?;
+            if store.flash.is_usable() {
+                logging::warn_once(format!("{error}; draining now instead of later"));
+            }
             return Ok(false);
         }
-        let committed = self.tier.as_mut().map_or(Ok(()), Tier::commit);
-        if let (Err(error), true) = (&committed, store.flash.is_usable()) {
-            logging::warn_once(format!("{error}; draining now instead of later"));
+        // An open that came meanwhile may not have seen the commit.
+        let is_alone = tier.is_alone();
+        if is_alone {
+            tier.watch_home();
         }
-        Ok(committed.is_ok() && alone(self))
+        self.update_pending_end()?;
+        Ok(is_alone)
     }
 
-    fn sync(&mut self) -> Result<()> {
+    fn sync(&mut self) -> Result<(), Unstored> {
         let caught_up = self.tier.as_ref().map_or(Ok(()), Tier::catch_up);
         if let Some(tier) =
             self.tier.as_mut().filter(|_| !self.pipeline.orders.writing.load(SeqCst))
         {
             if tier.revalidate()? {
-                self.pipeline.stage.accept_copies(Moment::NEVER);
-                let trusted_from = tier.trusted_from();
-                self.discard_copies();
+                let stage = &self.pipeline.stage;
+                stage.accept_copies(Moment::NEVER);
+                stage.discard_from(0);
                 // A read that began before now may have found the old copies.
-                self.pipeline.stage.accept_copies(trusted_from.max(Moment::now()));
+                stage.accept_copies(tier.trusted_from().max(Moment::now()));
             }
         } else if !self.leave_on_flash()? || self.pipeline.store.flash.is_empty() {
             self.settle()?;
         }
-        self.pipeline.store.home.sync().and(caught_up)
+        Ok(self.pipeline.store.home.sync().and(caught_up)?)
     }
 
     pub(super) fn serve(&mut self, order: Order) -> Result<()> {
         match order {
             Order::BeginWriting => self.begin_writing(),
-            Order::Settle => self.settle(),
-            Order::Sync => self.sync(),
-            Order::Vacate => self.move_all().map(|()| self.rest()),
+            Order::Settle => self.retry(Mover::settle),
+            Order::Sync => self.retry(Mover::sync),
+            Order::Vacate => self.vacate(),
         }
+    }
+
+    /// Runs `work`, which tries to store everything, and so shows whether a stall is over.
+    fn retry(&mut self, work: fn(&mut Mover) -> Result<(), Unstored>) -> Result<()> {
+        let outcome = work(self);
+        if !outcome.as_ref().is_err_and(|unstored| !unstored.extents.is_empty()) {
+            self.pipeline.failures.set_stall(None);
+        }
+        outcome.map_err(|unstored| self.note(unstored))
+    }
+
+    fn vacate(&mut self) -> Result<()> {
+        self.move_all().map_err(|unstored| self.note(unstored))?;
+        self.rest();
+        Ok(())
     }
 
     pub(super) fn rest(&mut self) {
@@ -262,27 +290,33 @@ impl Mover {
         self.tier.as_ref().filter(|tier| tier.is_pledged()).map(Tier::has_guests)
     }
 
-    pub(super) fn drain_for_guests(&mut self) -> Result<()> {
-        self.tier.as_mut().map_or(Ok(()), |tier| tier.drain(&[], |_| true))
+    pub(super) fn drain_for_guests(&mut self) -> Result<(), Unstored> {
+        let Some(tier) = &mut self.tier else { return Ok(()) };
+        tier.drain(&[], |_| true).inspect_err(|unstored| tier.turn_guests_away(&unstored.error))
+    }
+
+    /// Stalls if dirty data could not go on.
+    pub(super) fn note(&mut self, unstored: Unstored) -> Error {
+        if !unstored.extents.is_empty() {
+            self.stall(&unstored.error);
+        }
+        unstored.error
     }
 
     /// Stops until the next order, and lets the ranks and any guests know why.
-    pub(super) fn fail(&mut self, error: &Error) {
-        self.pipeline.failure.set(Some(error));
+    pub(super) fn stall(&mut self, error: &Error) {
+        self.pipeline.failures.set_stall(Some(error.clone()));
         if let Some(tier) = &mut self.tier {
             tier.turn_guests_away(error);
         }
     }
 
     /// Drains or fetches for as long as `idle` holds. Returns whether there is more to do.
-    pub(super) fn rebuild(&mut self, idle: impl Fn() -> bool) -> Result<bool> {
+    pub(super) fn rebuild(&mut self, idle: impl Fn() -> bool) -> Result<bool, Unstored> {
         let Pipeline { store, router, orders, .. } = &*self.pipeline;
         let Some(tier) = &mut self.tier else { return Ok(false) };
         if orders.writing.load(SeqCst) {
-            if store.flash.undrained_bytes() > 0 {
-                tier.drain(&[], |_| idle())?;
-            }
-            return Ok(store.flash.undrained_bytes() > 0);
+            return tier.drain_in_background(idle);
         }
         if !(store.home.is_readable() && router.may_admit(store, Operation::Read)) {
             return Ok(false);
@@ -294,6 +328,7 @@ impl Mover {
                 return Ok(false);
             }
             extents.retain(|&extent| !store.flash.holds_any(extent));
+            self.pipeline.begin_read();
             let mut pieces = Vec::new();
             // Nobody asked for these bytes, so failing to get them is no error.
             let fetched = store.home.read(&packed(extents, Span::new(&mut buffer)), |fetched| {
@@ -307,16 +342,30 @@ impl Mover {
         Ok(true)
     }
 
+    /// Drops the dirty bytes that a resize would cut off. They may be the ones that find no room.
+    fn discard_from(&mut self, size: u64) -> Result<()> {
+        self.begin_writing()?;
+        self.pipeline.stage.discard_from(size);
+        let beyond = [Extent::between(size, Extent::LIMIT)];
+        self.tier.as_mut().map_or(Ok(()), |tier| tier.forget(beyond))?;
+        self.update_pending_end()
+    }
+
+    /// For each node of several, before one of them resizes the file. No rank may be writing.
+    pub fn settle_below(&mut self, size: u64) -> Result<()> {
+        self.discard_from(size)?;
+        self.retry(Mover::settle)
+    }
+
     /// No rank may be writing.
     pub fn resize(&mut self, size: u64) -> Result<()> {
         self.begin_writing()?;
-        if self.pipeline.lazy { self.move_all() } else { self.settle() }?;
         match &mut self.tier {
             Some(tier) => tier.resize(size),
             None => self.pipeline.store.home.resize(size),
         }?;
-        self.pipeline.stage.set_pending_end(self.tier.as_ref().map_or(Ok(0), Tier::undrained_end)?);
-        Ok(())
+        self.discard_from(size)?;
+        self.retry(if self.pipeline.lazy { Mover::move_all } else { Mover::settle })
     }
 
     /// No rank may be writing.
@@ -331,19 +380,22 @@ impl Mover {
     /// Stores everything for good. No rank may be using the file.
     pub fn close(mut self) -> Result<()> {
         self.closing = true;
-        let mut outcome = match self.is_writing() {
+        let stored = match self.is_writing() {
             true => {
                 self.leave_on_flash().and_then(|left| if left { Ok(()) } else { self.settle() })
             }
             false => self.move_all(),
         };
+        let mut outcome = stored.map_err(|unstored| unstored.error);
+        assert!(outcome.is_err() || self.pipeline.stage.blocks() == 0, "a close left staged data");
         if let Err(error) = &mut outcome
             && self.tier.is_some()
             && self.is_writing()
         {
             let blocks = self.pipeline.stage.list();
             let rescued = self.haul_each(&blocks, |mover, haul, _| mover.store(haul, Way::Rescue));
-            if self.tier.as_mut().map_or(Ok(()), Tier::rescue).and(rescued).is_ok()
+            if self.tier.as_mut().map_or(Ok(()), Tier::rescue).is_ok()
+                && rescued.is_ok()
                 && self.pipeline.store.flash.undrained_bytes() > 0
             {
                 error.message += "; the rest is kept on flash for `slacache drain`";

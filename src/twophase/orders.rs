@@ -20,7 +20,8 @@ pub enum Order {
 }
 
 impl Order {
-    const ALL: [Order; 4] = [Order::BeginWriting, Order::Settle, Order::Sync, Order::Vacate];
+    pub(super) const ALL: [Order; 4] =
+        [Order::BeginWriting, Order::Settle, Order::Sync, Order::Vacate];
 }
 
 #[derive(Zeroable)]

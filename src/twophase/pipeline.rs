@@ -1,14 +1,16 @@
 //! Any rank's way to the bytes: through the stage, then flash, then the home file.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
 use super::behind::Behind;
+use super::failures::Failures;
 use super::orders::{Order, Orders};
 use super::stage::Stage;
 use crate::clock::Moment;
-use crate::comm::{Arena, Board, Frames, Node, Shared};
+use crate::comm::{Arena, Frames, Node, Shared};
 use crate::error::{Error, Result};
 use crate::extent::{BlockSize, Extent, Operation, Rank};
 use crate::helper;
@@ -88,8 +90,9 @@ pub struct Pipeline {
     pub(super) stage: Stage,
     pub(super) orders: Shared<Orders>,
     pub(super) behind: Behind,
-    /// Why the mover has stopped. What it could not store is still staged or on flash.
-    pub(super) failure: Board<Error>,
+    pub(super) failures: Failures,
+    /// The stage's `copies_from` at which this process last waited for outside writers.
+    writers_awaited: AtomicU64,
     /// Whether sync and close may leave data on flash.
     pub(super) lazy: bool,
     pub ranks_on_node: usize,
@@ -113,7 +116,8 @@ impl Pipeline {
             budget,
             orders: arena.shared()?,
             behind: Behind::default(),
-            failure: Board::new(arena)?,
+            failures: Failures::new(arena)?,
+            writers_awaited: AtomicU64::new(0),
             lazy: settings.drain == Drain::Lazy,
             ranks_on_node: node.size,
             place: node.place,
@@ -135,7 +139,7 @@ impl Pipeline {
         self.store.home.meters.of(operation).is_fast()
             && !self.store.flash.is_owned()
             && self.stage.blocks() == 0
-            && !self.failure.is_set()
+            && !self.failures.any()
     }
 
     /// The most blocks that may be staged.
@@ -187,10 +191,6 @@ impl Pipeline {
         self.budget.window(Operation::Write).max(striping.servers * striping.stripe)
     }
 
-    pub(super) fn check(&self) -> Result<()> {
-        self.failure.get().map_or(Ok(()), Err)
-    }
-
     /// Whether the home file has all of this node's writes, and no recovery would replay any.
     pub fn is_settled(&self) -> bool {
         self.stage.blocks() == 0 && self.store.flash.is_drained()
@@ -198,17 +198,18 @@ impl Pipeline {
 
     /// Has the mover carry out `order`, and waits for it.
     pub fn order(&self, order: Order) -> Result<()> {
-        if self.has_mover() && !(order == Order::Settle && self.is_settled()) {
-            self.orders.give(order);
+        if !self.has_mover() || order == Order::Settle && self.is_settled() {
+            return Ok(());
         }
-        self.check()
+        self.orders.give(order);
+        self.failures.outcome_of(order)
     }
 
     fn before_writing(&self) -> Result<()> {
         if self.store.flash.is_owned() && !self.orders.writing.load(SeqCst) {
-            self.orders.give(Order::BeginWriting);
+            return self.order(Order::BeginWriting);
         }
-        self.check()
+        self.failures.check_stall()
     }
 
     /// Stages `pieces`, none of which crosses a block boundary, waiting for room if need be.
@@ -236,7 +237,7 @@ impl Pipeline {
             // The limit can rise, and the mover fail, with no frame coming back.
             returned.wait(ticket, Some(Duration::from_millis(20)));
             orders.stalled.fetch_sub(1, SeqCst);
-            self.check()?;
+            self.failures.check_stall()?;
         }
         Ok(())
     }
@@ -310,13 +311,23 @@ impl Pipeline {
 
     /// The time, once what is read could be copied to flash, if that is soon.
     pub fn begin_read(&self) -> Moment {
-        if self.takes_copies() {
-            let blind = self.stage.copies_from().since(Moment::now());
-            if !blind.is_zero() && blind <= WORTH_WAITING {
-                std::thread::sleep(blind);
-            }
+        if !self.store.flash.is_owned() || self.orders.writing.load(SeqCst) {
+            return Moment::now();
         }
-        Moment::now()
+        // Before `from` is read, so that a stamp taken meanwhile shuts this read's copies out.
+        let called = Moment::now();
+        let from = self.stage.copies_from();
+        let blind = from.since(called);
+        if !blind.is_zero() && blind <= WORTH_WAITING && self.takes_copies() {
+            std::thread::sleep(blind);
+        }
+        let now = if Moment::now() >= from { called.max(from) } else { called };
+        // Only a write that starts from now on will show in the stamp.
+        if now >= from && self.writers_awaited.load(SeqCst) != from.0 {
+            self.store.home.await_writers();
+            self.writers_awaited.store(from.0, SeqCst);
+        }
+        now
     }
 
     /// Sends what flash lacks of `pieces` there. A read that began at `begun` found them.

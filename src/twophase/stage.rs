@@ -3,15 +3,19 @@
 //! Bytes only ever move down, from here to flash to the home file, and leave a level only once
 //! the next has them. So a read that looks at the levels from the top misses no write.
 //!
+//! A byte that the next level has is no longer staged, whatever was written beside it meanwhile.
+//! Another node or open may overwrite it there, and a second trip would undo that.
+//!
 //! Until a file's first write, the stage instead carries *copies* of critical reads to flash.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use bytemuck::{Pod, Zeroable};
 
-use super::coverage::Coverage;
+use super::coverage::{Coverage, Fill};
 use crate::clock::Moment;
 use crate::comm::{Arena, BlockIndex, FrameId, Frames, Locked, Shared, Table};
 use crate::error::Result;
@@ -27,14 +31,13 @@ const HAUL_BYTES: u64 = 64 << 20;
 #[repr(C)]
 struct Slot {
     in_use: u32,
-    /// Staged bytes. The bitmap is only meaningful between none and all.
-    filled: u32,
-    /// A bit of the bitmap stands for 2^grain bytes.
-    grain: u32,
+    staged: Fill,
+    /// Set from the start of a haul that takes the block until its release.
+    in_flight: u32,
+    /// What has been staged since that haul began.
+    rewritten: Fill,
     /// Ranks that are copying into the frame.
     pins: u32,
-    /// Counts writes, so that one made during a haul keeps the block here.
-    version: u32,
     writer: u32,
 }
 
@@ -53,63 +56,70 @@ struct State {
     header: Table<Header>,
     index: BlockIndex,
     slots: Table<Slot>,
-    coverage: Coverage,
+    staged: Coverage,
+    rewritten: Coverage,
     /// Blocks that have become full since the mover last asked.
     completed: Table<BlockId>,
     block: BlockSize,
 }
 
 impl State {
-    fn mark(&mut self, frame: FrameId, extent: Extent) {
-        let size = self.block.bytes() as u32;
+    fn within(&self, extent: Extent) -> Range<usize> {
+        let start = self.block.within(extent.offset);
+        start..start + extent.len as usize
+    }
+
+    fn mark(&mut self, frame: FrameId, bytes: Range<usize>) {
         let slot = &mut self.slots[frame];
-        if slot.filled == size {
-            return;
-        }
-        if extent.len as u32 == size {
-            slot.filled = size;
-        } else {
-            let start = self.block.within(extent.offset);
-            let bytes = start..start + extent.len as usize;
-            if slot.filled == 0 {
-                slot.grain = self.coverage.clear(frame, &bytes);
-            }
-            slot.filled += self.coverage.mark(frame, &mut slot.grain, bytes);
+        if slot.in_flight != 0 {
+            self.rewritten.add(frame, &mut slot.rewritten, bytes.clone());
         }
         let count = &mut self.header[0].completed;
-        if slot.filled == size && (*count as usize) < self.completed.len() {
-            self.completed[*count as usize] = self.block.of(extent.offset);
+        if self.staged.add(frame, &mut slot.staged, bytes)
+            && (*count as usize) < self.completed.len()
+        {
+            self.completed[*count as usize] = self.index.block(frame);
             *count += 1;
         }
     }
 
     /// Visits the staged parts of `extent`, which lies in the block in `frame`.
     fn staged(&self, frame: FrameId, extent: Extent, mut visit: impl FnMut(Extent)) {
-        let start = self.block.within(extent.offset);
-        match u64::from(self.slots[frame].filled) {
-            0 => {}
-            filled if filled == self.block.bytes() => visit(extent),
-            _ => {
-                let grain = self.slots[frame].grain;
-                for run in self.coverage.marked(frame, grain, start..start + extent.len as usize) {
-                    visit(Extent::new(
-                        extent.offset + (run.start - start) as u64,
-                        run.len() as u64,
-                    ));
-                }
-            }
+        let start = self.block.extent(self.block.of(extent.offset)).offset;
+        self.staged.visit(frame, self.slots[frame].staged, self.within(extent), |run| {
+            visit(Extent::new(start + run.start as u64, run.len() as u64))
+        });
+    }
+
+    /// Ends the flight of the block in `frame`. What was written during it stays staged, and so does
+    /// what it took of the sorted `unstored`.
+    fn land(&mut self, frame: FrameId, unstored: &[Extent]) {
+        let (slot, whole) = (self.slots[frame], self.block.extent(self.index.block(frame)));
+        assert!(slot.in_use != 0 && slot.in_flight != 0, "{whole} was released twice");
+        let mut dirty = Vec::new();
+        self.rewritten.visit(frame, slot.rewritten, self.within(whole), |run| dirty.push(run));
+        let first = unstored.partition_point(|extent| extent.end() <= whole.offset);
+        for extent in unstored[first..].iter().take_while(|extent| extent.offset < whole.end()) {
+            self.staged(frame, extent.intersect(whole), |part| dirty.push(self.within(part)));
         }
+        self.slots[frame] = Slot { staged: Fill::zeroed(), in_flight: 0, ..slot };
+        dirty.into_iter().for_each(|bytes| self.mark(frame, bytes));
+    }
+
+    fn frames_in_use(&self, high_water: FrameId) -> impl Iterator<Item = FrameId> {
+        (0..high_water).filter(|&frame| self.slots[frame].in_use != 0)
     }
 }
 
 /// Staged bytes on their way down. They stay readable here until released.
 #[derive(Default)]
+#[must_use = "its blocks stay in flight until it is released"]
 pub struct Haul<'a> {
     /// In file order.
     pub pieces: Vec<Piece<'a>>,
     /// For each piece, the last rank to write its block.
     pub writers: Vec<Rank>,
-    frames: Vec<(FrameId, u32)>,
+    frames: Vec<FrameId>,
 }
 
 /// What one call to `put` did.
@@ -134,7 +144,8 @@ impl Stage {
             header: arena.table(1)?,
             index: BlockIndex::new(arena, capacity)?,
             slots: arena.table(capacity)?,
-            coverage: Coverage::new(arena, block, capacity)?,
+            staged: Coverage::new(arena, block, capacity)?,
+            rewritten: Coverage::new(arena, block, capacity)?,
             completed: arena.table(capacity)?,
             block,
         };
@@ -201,16 +212,12 @@ impl Stage {
         let (mut count, mut end) = (0, state.header[0].pending_end);
         for &(frame, group) in &placed {
             for piece in group {
-                state.mark(frame, piece.extent());
+                let bytes = state.within(piece.extent());
+                state.mark(frame, bytes);
                 end = end.max(piece.end());
             }
             let slot = &mut state.slots[frame];
-            *slot = Slot {
-                pins: slot.pins - 1,
-                version: slot.version.wrapping_add(1),
-                writer: writer as u32,
-                ..*slot
-            };
+            (slot.pins, slot.writer) = (slot.pins - 1, writer as u32);
             count += group.len();
         }
         state.header[0].pending_end = end;
@@ -231,7 +238,8 @@ impl Stage {
                 break;
             };
             self.place(frame, piece.extent()).span.copy_from(piece.span);
-            state.mark(frame, piece.extent());
+            let bytes = state.within(piece.extent());
+            state.mark(frame, bytes);
             state.slots[frame].writer = reader as u32;
         }
     }
@@ -282,8 +290,16 @@ impl Stage {
     /// Records where the data below the stage ends. Staged data may still end later.
     pub fn set_pending_end(&self, end: u64) {
         let mut state = self.state.lock_uninterrupted();
-        let staged = if self.blocks() > 0 { state.header[0].pending_end } else { 0 };
-        state.header[0].pending_end = end.max(staged);
+        let mut staged_end = 0;
+        if self.blocks() > 0 {
+            let in_use = state.frames_in_use(self.frames.high_water());
+            let filled = in_use.filter(|&frame| state.slots[frame].staged.bytes > 0);
+            if let Some(frame) = filled.max_by_key(|&frame| state.index.block(frame)) {
+                let whole = state.block.extent(state.index.block(frame));
+                state.staged(frame, whole, |extent| staged_end = extent.end());
+            }
+        }
+        state.header[0].pending_end = end.max(staged_end);
     }
 
     /// The blocks that have become full since the last call.
@@ -296,7 +312,7 @@ impl Stage {
     /// Every block here, in file order.
     pub fn list(&self) -> Vec<BlockId> {
         let state = self.state.lock_uninterrupted();
-        let in_use = (0..self.frames.high_water()).filter(|&frame| state.slots[frame].in_use != 0);
+        let in_use = state.frames_in_use(self.frames.high_water());
         let mut blocks: Vec<BlockId> = in_use.map(|frame| state.index.block(frame)).collect();
         drop(state);
         blocks.sort_unstable();
@@ -305,7 +321,8 @@ impl Stage {
 
     /// The staged bytes of as many of the sorted `blocks` as one haul takes, and how many that is.
     pub fn haul(&self, blocks: &[BlockId]) -> (Haul<'_>, usize) {
-        let (state, mut haul, mut taken) = (self.state.lock_uninterrupted(), Haul::default(), 0);
+        let (mut state, mut haul, mut taken) =
+            (self.state.lock_uninterrupted(), Haul::default(), 0);
         let mut parts = Vec::new();
         for &block in blocks.iter().take(state.block.count(HAUL_BYTES)) {
             if parts.len() >= HAUL_PIECES {
@@ -314,9 +331,11 @@ impl Stage {
             taken += 1;
             let Some(frame) = state.index.get(block) else { continue };
             let slot = state.slots[frame];
+            assert!(slot.in_flight == 0, "two hauls took block {}", block.0);
+            state.slots[frame] = Slot { in_flight: 1, rewritten: Fill::zeroed(), ..slot };
             state.staged(frame, state.block.extent(block), |extent| parts.push((frame, extent)));
             haul.writers.resize(parts.len(), slot.writer as Rank);
-            haul.frames.push((frame, slot.version));
+            haul.frames.push(frame);
         }
         // Outside the lock, as a frame may have to be mapped first.
         drop(state);
@@ -324,13 +343,26 @@ impl Stage {
         (haul, taken)
     }
 
-    /// Frees the blocks of a haul that is stored below, but for those written since.
-    pub fn release(&self, haul: Haul<'_>) {
+    /// Drops the staged bytes from `offset` on. Only the mover may.
+    pub fn discard_from(&self, offset: u64) {
+        let mut blocks = self.list();
+        blocks.retain(|&block| self.frames.block().extent(block).end() > offset);
+        let mut rest = &blocks[..];
+        while !rest.is_empty() {
+            let (haul, taken) = self.haul(rest);
+            self.release(haul, &[Extent::new(0, offset)]);
+            rest = &rest[taken..];
+        }
+    }
+
+    /// Unstages a haul's bytes, but for those in the sorted `unstored` and those written again since.
+    pub fn release(&self, haul: Haul<'_>, unstored: &[Extent]) {
         let mut state = self.state.lock_uninterrupted();
         let mut freed = Vec::with_capacity(haul.frames.len());
-        for (frame, version) in haul.frames {
+        for frame in haul.frames {
+            state.land(frame, unstored);
             let slot = &mut state.slots[frame];
-            if slot.version == version && slot.pins == 0 {
+            if slot.staged.bytes == 0 && slot.pins == 0 {
                 slot.in_use = 0;
                 state.index.remove(frame);
                 freed.push(frame);

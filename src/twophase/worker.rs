@@ -18,6 +18,7 @@ use crate::clock::Moment;
 use crate::error::{Context, Result};
 use crate::extent::{BlockId, Operation};
 use crate::helper;
+use crate::store::Unstored;
 
 /// How long partly filled blocks may wait for the ranks that could complete them, when room is
 /// short. It outlasts a scheduler's time slice.
@@ -49,7 +50,7 @@ struct Schedule {
 }
 
 impl Schedule {
-    fn step(&mut self, mover: &mut Mover) -> Result<Next> {
+    fn step(&mut self, mover: &mut Mover) -> Result<Next, Unstored> {
         let pipeline = self.pipeline.clone();
         let (stage, orders, now) = (&pipeline.stage, &*pipeline.orders, Moment::now());
         let activity = orders.activity.load(SeqCst);
@@ -71,7 +72,11 @@ impl Schedule {
             self.pressed_since = None;
             Some(run)
         } else if let Some(calls) = pipeline.behind.due() {
-            mover.settle()?;
+            // Other nodes wait for this, so they must hear of any failure.
+            if let Err(unstored) = mover.settle() {
+                mover.stall(&unstored.error);
+                return Ok(Next::Now);
+            }
             self.full.clear();
             pipeline.behind.settled(calls, &pipeline.store.home);
             return Ok(Next::Now);
@@ -98,6 +103,7 @@ impl Schedule {
             pipeline.warm_up();
         }
         if quiet && self.rebuild {
+            self.rebuild = false;
             self.rebuild = mover.rebuild(|| orders.activity.load(SeqCst) == activity)?;
         }
         let unfinished = stage.blocks() > 0 || self.rebuild || mover.is_awaited().is_some();
@@ -162,7 +168,7 @@ impl Shift {
 
     fn run(&self, mut schedule: Schedule) -> Result<()> {
         let pipeline = schedule.pipeline.clone();
-        let Pipeline { orders, failure, .. } = &*pipeline;
+        let Pipeline { orders, failures, .. } = &*pipeline;
         loop {
             let ticket = orders.work.ticket();
             let mut held = self.mover();
@@ -173,27 +179,23 @@ impl Shift {
                 return outcome;
             }
             let mover = held.as_mut().expect("the file is open");
-            orders.serve(|order| match mover.serve(order) {
-                // Only storing everything proves that an earlier failure is over.
-                Ok(()) if matches!(order, Order::BeginWriting | Order::Vacate) => {}
-                outcome => {
+            orders.serve(|order| {
+                let outcome = mover.serve(order);
+                if outcome.is_err() || matches!(order, Order::Settle | Order::Sync) {
                     schedule.full.clear();
-                    match outcome {
-                        Ok(()) => failure.set(None),
-                        Err(error) => mover.fail(&error),
-                    }
                 }
+                failures.set_outcome(order, outcome);
             });
-            let next = if failure.is_set() {
+            let next = if failures.check_stall().is_err() {
                 pipeline.behind.failed(&pipeline.store.home);
-                Ok(Next::WhenWoken)
+                Next::WhenWoken
             } else {
-                schedule.step(mover)
+                schedule.step(mover).unwrap_or_else(|unstored| {
+                    // If it stalls nothing, the next sync or close meets it again and reports it.
+                    mover.note(unstored);
+                    Next::After(POLL)
+                })
             };
-            let next = next.unwrap_or_else(|error| {
-                mover.fail(&error);
-                Next::Now
-            });
             drop(held);
             match next {
                 Next::Now => {}
@@ -233,7 +235,11 @@ impl Worker {
     /// Borrows the mover between two of its steps.
     pub fn with<T: Send>(&self, work: impl FnOnce(&mut Mover) -> T + Send) -> T {
         self.pipeline.orders.activity.fetch_add(1, SeqCst);
-        helper::uninterrupted(|| work(self.shift.mover().as_mut().expect("the file is open")))
+        let outcome =
+            helper::uninterrupted(|| work(self.shift.mover().as_mut().expect("the file is open")));
+        // The work may have ended a stall.
+        self.pipeline.orders.work.notify();
+        outcome
     }
 
     /// Has the mover store everything for good, and ends its thread.

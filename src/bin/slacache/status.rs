@@ -7,7 +7,7 @@ use slacache::error::Result;
 use slacache::settings::Settings;
 use slacache::settings::units::approximate_size as size;
 use slacache::store::flash::admin::FileStatus;
-use slacache::store::flash::recovery::canonical;
+use slacache::store::names::canonical;
 use slacache::store::placed::{self, Holding};
 
 use crate::output::{self, printable, say};

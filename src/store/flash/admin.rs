@@ -1,19 +1,19 @@
 //! Looking after the SSD tier from outside a job. All of it is safe beside a running one.
 
-use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use serde::Serialize;
 
 use super::claim::Claim;
+use super::discovery::follow_markers;
 use super::entry::{self, Entry, StoredPath};
 use super::manifest::{Content, Manifest};
 use super::marker::Marker;
 use super::recovery::{self, Choice, Progress};
-use super::space;
+use super::{lookup, space};
 use crate::error::Result;
 use crate::settings::Settings;
-use crate::store::Stamp;
+use crate::store::HomeFile;
 
 /// What the tier holds of one file.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -45,7 +45,7 @@ pub(super) fn evict_entry(entry: &Entry) -> Result<Option<u64>> {
         return Ok(None);
     }
     let holdings = space::survey(&entry.areas)?;
-    Marker::remove_leftovers(&manifest.home.0, entry)?;
+    Marker::remove_leftovers(&manifest.home_file().path, entry)?;
     manifest.entry(entry).sweep(|_| false)?;
     Ok(Some(
         holdings
@@ -79,7 +79,7 @@ impl Admin {
     pub fn new(settings: &Settings) -> Result<Admin> {
         let areas = settings.flash_dirs().iter().map(|directory| entry::area(directory));
         Ok(Admin {
-            areas: areas.collect::<Result<_>>()?,
+            areas: lookup::in_order(areas.collect::<Result<_>>()?),
             capacity: settings.ssd_capacity.map(|size| size.0),
         })
     }
@@ -95,57 +95,38 @@ impl Admin {
         Ok((held, self.capacity.map_or_else(|| space::default_capacity(&self.areas, held), Ok)?))
     }
 
-    /// The entries for `name`, whichever directory came first for the job that made them.
-    fn entries_in_any_order(&self, key: &str) -> Vec<Entry> {
-        let led_by = |first: usize| {
-            let mut areas = self.areas.clone();
-            areas.rotate_left(first);
-            Entry { key: key.into(), areas }
-        };
-        (0..self.areas.len())
-            .map(led_by)
-            .filter(|entry| entry.file(Manifest::SUFFIX).exists())
-            .collect()
-    }
-
-    fn entries(&self, wanted: impl Fn(&str) -> bool) -> Result<Vec<Entry>> {
-        let mut keys = BTreeSet::new();
-        for StoredPath(area) in &self.areas {
-            let names = entry::names_in(area)?;
-            keys.extend(names.iter().filter_map(|name| Entry::key_in(name)).map(str::to_owned));
+    /// The entries of the file `home`. Its marker also finds those in other directories.
+    fn entries_of(&self, home: &HomeFile<'_>) -> Result<Vec<Entry>> {
+        let Some(file) = home.stamp()? else { return Ok(Vec::new()) };
+        let mut entries = lookup::entries_of(home, &file, &self.areas)?;
+        if let Some(marker) = Marker::read(&Marker::path(home.directory(), file.inode))?
+            && marker.file.is_same_file(&file)
+            && marker.entry.check().is_ok()
+            && entries.iter().all(|known| known.file("") != marker.entry.file(""))
+        {
+            entries.push(marker.entry);
         }
-        keys.retain(|key| wanted(key));
-        Ok(keys.iter().flat_map(|key| self.entries_in_any_order(key)).collect())
+        Ok(entries)
     }
 
-    /// Every entry, or those of one file, by name.
+    /// Every entry, or those of one file and of the lost files that had its name.
     pub fn items(&self, file: Option<&Path>) -> Result<Vec<Item>> {
-        let mut entries;
-        if let Some(file) = file {
-            let home = recovery::canonical(file);
-            let first = Entry::of(&home, Vec::new());
-            entries = self.entries(|key| first.is_sibling(key))?;
-            // The marker also finds a renamed file's data, and data in other directories.
-            if let (Ok(metadata), Some(directory)) = (home.metadata(), home.parent())
-                && let Some(Marker { entry, .. }) =
-                    Marker::read(&Marker::path(directory, Stamp::of(&metadata).inode))?
-                && entry.check().is_ok()
-                && entries.iter().all(|known| known.file("") != entry.file(""))
-            {
-                entries.push(entry);
+        let home = file.map(HomeFile::named);
+        let entries = match &home {
+            Some(home) => {
+                let (mut own, mut lost) =
+                    (self.entries_of(home)?, lookup::left_behind_at(home, &self.areas)?);
+                lost.retain(|entry| !own.contains(entry));
+                own.append(&mut lost);
+                own
             }
-        } else {
-            entries = self.entries(|_| true)?;
-        }
+            None => lookup::entries(&self.areas, |_| true)?,
+        };
         let holdings = space::survey(&self.areas)?;
         let mut items = Vec::new();
         for entry in entries {
             let logs = holdings.iter().filter(|holding| holding.key == entry.key);
-            let status = describe(
-                &entry,
-                file.map(recovery::canonical),
-                logs.map(|holding| holding.bytes).sum(),
-            );
+            let status = describe(&entry, home.as_ref(), logs.map(|holding| holding.bytes).sum());
             items.extend(status.map(|status| Item { entry, status }));
         }
         items.sort_by(|a, b| a.status.file.cmp(&b.status.file));
@@ -154,18 +135,23 @@ impl Admin {
 
     /// Completes `file`, wherever its undrained data is. Returns the bytes sent or dropped.
     pub fn drain_file(&self, file: &Path, choice: Choice, progress: Progress<'_>) -> Result<u64> {
-        let home = recovery::canonical(file);
-        let mut bytes = recovery::follow_markers(&home, &self.areas, None, choice, progress)?;
-        let first = Entry::of(&home, Vec::new());
-        for entry in self.entries(|key| first.is_sibling(key))? {
+        let home = HomeFile::named(file);
+        let mut bytes = follow_markers(&home, &self.areas, None, choice, progress)?;
+        for entry in self.entries_of(&home)? {
             bytes += recovery::resolve(&entry, Some(&home), choice, progress)?;
+        }
+        // A file that has taken the name of a lost one is complete as it is, unless the user chooses.
+        if bytes == 0 && (choice != Choice::Drain || home.stamp()?.is_none()) {
+            for entry in lookup::left_behind_at(&home, &self.areas)? {
+                bytes += recovery::resolve(&entry, Some(&home), choice, progress)?;
+            }
         }
         Ok(bytes)
     }
 }
 
 /// `None` if the entry has just gone.
-fn describe(entry: &Entry, home: Option<PathBuf>, log_bytes: u64) -> Option<FileStatus> {
+fn describe(entry: &Entry, home: Option<&HomeFile<'_>>, log_bytes: u64) -> Option<FileStatus> {
     let mut status =
         FileStatus { log_bytes, in_use: Claim::is_in_use(entry), ..FileStatus::default() };
     let manifest = match Manifest::read(entry) {
@@ -175,8 +161,8 @@ fn describe(entry: &Entry, home: Option<PathBuf>, log_bytes: u64) -> Option<File
             return Some(FileStatus { file, problem: Some(error.message), ..status });
         }
     };
-    let home = home.unwrap_or_else(|| manifest.home.0.clone());
-    let now = home.metadata().ok().as_ref().map(Stamp::of);
+    let home = home.cloned().unwrap_or_else(|| manifest.home_file());
+    let (now, home) = (home.stamp().ok().flatten(), home.path);
     match &manifest.content {
         Content::Clean { stamp, lifted, .. } if now == Some(*stamp) => {
             status.clean_bytes = log_bytes;

@@ -38,6 +38,11 @@ impl Tier {
         if queue.is_empty() {
             return Vec::new();
         }
+        let holds_undrained = self.flash().state.undrained.load(SeqCst);
+        assert!(
+            self.flash().is_empty() || holds_undrained == undrained,
+            "an entry holds clean or undrained data, never both"
+        );
         let mut buffer = self.take_buffer();
         while !rest.is_empty() && self.flash().is_usable() {
             match self.append_some(rest, &mut buffer, undrained) {

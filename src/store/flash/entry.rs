@@ -7,7 +7,7 @@ use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsE
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
-use xxhash_rust::xxh3::xxh3_128;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use crate::error::{Context, Error, Result, optional};
 
@@ -17,7 +17,7 @@ const LONGEST_FILE: u64 = 16 << 20;
 pub const MANIFEST: &str = "json";
 
 /// A path in a stored file: text if it is UTF-8, and a list of bytes if not.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(from = "Spelling", into = "Spelling")]
 pub struct StoredPath(pub PathBuf);
 
@@ -42,18 +42,6 @@ impl From<StoredPath> for Spelling {
         String::from_utf8(path.0.into_os_string().into_vec())
             .map_or_else(|error| Spelling::Bytes(error.into_bytes()), Spelling::Text)
     }
-}
-
-/// The name that stands for a home file, which need not exist any more.
-pub fn canonical(home: &Path) -> Result<PathBuf> {
-    if let Some(path) = optional(home.canonicalize().context("find", home))? {
-        return Ok(path);
-    }
-    let absolute = std::path::absolute(home).context("find", home)?;
-    Ok(match (absolute.parent().map(Path::canonicalize), absolute.file_name()) {
-        (Some(Ok(parent)), Some(name)) => parent.join(name),
-        _ => absolute,
-    })
 }
 
 /// Refuses an area that another user could have planted or could read.
@@ -176,18 +164,25 @@ pub struct Entry {
 }
 
 impl Entry {
-    /// `home` is a canonical path.
-    pub fn of(home: &Path, areas: Vec<StoredPath>) -> Entry {
-        Entry::in_seat(home, areas, 0)
+    /// The entry of the file with this [identity](crate::store::HomeFile::identity).
+    ///
+    /// Nodes of one job that share their flash each take a seat, and so an entry, of their own. So
+    /// do opens whose first areas differ: they do not share a lock, and must not share a log.
+    pub fn of(identity: &[u8], areas: Vec<StoredPath>, seat: u32) -> Entry {
+        let first = areas.first().map_or(0, |area| xxh3_64(area.0.as_os_str().as_bytes()) as u32);
+        Entry::keyed(xxh3_128(identity) ^ u128::from(first ^ seat), areas)
     }
 
-    /// Nodes of one job that share their flash each take a seat, and so an entry, of their own.
-    pub fn in_seat(home: &Path, areas: Vec<StoredPath>, seat: u32) -> Entry {
-        let key = xxh3_128(home.as_os_str().as_bytes()) ^ u128::from(seat);
+    /// The entry that a release which knew files by name made for `home`, a canonical path.
+    pub fn by_name(home: &Path, areas: Vec<StoredPath>, seat: u32) -> Entry {
+        Entry::keyed(xxh3_128(home.as_os_str().as_bytes()) ^ u128::from(seat), areas)
+    }
+
+    fn keyed(key: u128, areas: Vec<StoredPath>) -> Entry {
         Entry { key: format!("{key:032x}"), areas }
     }
 
-    /// Whether `key` stands for the same home file, in any seat.
+    /// Whether `key` stands for the same home file, in any seat and with any first area.
     pub fn is_sibling(&self, key: &str) -> bool {
         key.get(..24) == self.key.get(..24)
     }

@@ -143,7 +143,7 @@ mod tests {
             bit in any::<prop::sample::Index>(),
         ) {
             let area = tempfile::tempdir().unwrap();
-            let entry = Entry::of("/f".as_ref(), vec![entry::StoredPath(area.path().into())]);
+            let entry = Entry::of(b"f", vec![entry::StoredPath(area.path().into())], 0);
             let (mut journal, mut all, mut commits) = (Committed::default(), Vec::new(), Vec::new());
             for batch in batches {
                 let changes: Vec<_> = batch.into_iter().map(change).collect();

@@ -241,7 +241,7 @@ mod tests {
         ) {
             let areas = [(); 4].map(|()| tempfile::tempdir().unwrap());
             let paths = areas.iter().map(|area| entry::StoredPath(area.path().into())).collect();
-            let (log, group) = (Log::new(Entry::of("/f".as_ref(), paths)), Group { first, width });
+            let (log, group) = (Log::new(Entry::of(b"f", paths, 0)), Group { first, width });
             let flash = Flash::new(&mut Arena::create()?, &Settings::default(), Arc::default())?;
             let mut random = fastrand::Rng::with_seed(seed);
             let mut content = vec![0; shapes.iter().map(|shape| shape.0 as usize).sum()];

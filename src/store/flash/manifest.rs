@@ -1,6 +1,6 @@
 //! An entry's manifest: what its other files hold. Replacing it is what commits a change.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
@@ -9,7 +9,7 @@ use super::entry::{self, Durability, Entry, StoredPath};
 use super::heads::Lifted;
 use super::journal::{self, Committed};
 use crate::error::{Error, Result};
-use crate::store::Stamp;
+use crate::store::{HomeFile, Stamp, names};
 
 /// The version of every stored format of the SSD tier.
 pub const VERSION: u32 = 1;
@@ -117,6 +117,26 @@ impl Manifest {
         let mut areas = self.areas.clone();
         areas.splice(..areas.len().min(1), [found.areas[0].clone()]);
         Entry { key: found.key.clone(), areas }
+    }
+
+    /// The home file that the content belongs to, if there is any content.
+    pub fn stamp(&self) -> Option<&Stamp> {
+        match &self.content {
+            Content::Empty => None,
+            Content::Clean { stamp, .. } | Content::Undrained(Undrained { stamp, .. }) => {
+                Some(stamp)
+            }
+        }
+    }
+
+    /// The file's present name, if it is still in the directory that it was in.
+    pub fn locate(&self) -> Option<PathBuf> {
+        names::near(&self.home.0, self.stamp()?)
+    }
+
+    /// The file, or else whatever has its last name now.
+    pub fn home_file(&self) -> HomeFile<'static> {
+        HomeFile::named(self.locate().as_deref().unwrap_or(&self.home.0))
     }
 
     pub fn undrained(&self) -> Option<&Undrained> {

@@ -2,19 +2,23 @@
 //!
 //! One lies beside the home file, for opens that have other settings or run on another host.
 //! One lies in the SSD tier, for a file that was moved to another directory. Both are named for
-//! the inode, so a rename does not hide them.
+//! the inode, so a rename does not hide them. Where the home file system has extended attributes,
+//! one on the file points to the first, for an open that has no SSD tier and a name elsewhere.
 
+use std::ffi::OsStr;
 use std::fs::Metadata;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use rustix::fs::XattrFlags;
 use serde::{Deserialize, Serialize};
 
 use super::entry::{self, Durability, Entry};
 use super::manifest::{Undrained, VERSION, parse_versioned};
 use crate::comm::Host;
 use crate::error::{Context, Error, Result};
-use crate::store::Stamp;
+use crate::store::{HomeFile, Stamp};
 
 /// What the manifest would say, had the flash not been full or read-only.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -40,7 +44,32 @@ pub struct Marker {
     pub touched: i64,
 }
 
+/// The extended attribute that names the directory with the file's marker.
+const POINTER: &str = "user.slacache.marker";
+
 impl Marker {
+    /// Notes on the file at `home` that its marker lies beside it. This is only a help.
+    pub fn point_from(home: &Path) {
+        let directory = home.parent().unwrap_or(home).as_os_str().as_encoded_bytes();
+        let _ = rustix::fs::setxattr(home, POINTER, directory, XattrFlags::empty());
+    }
+
+    /// Takes that note off the file at `home`, if that is still `file`.
+    pub fn remove_pointer(home: &Path, file: &Stamp) {
+        if home.metadata().is_ok_and(|found| Stamp::of(&found).is_same_file(file)) {
+            let _ = rustix::fs::removexattr(home, POINTER);
+        }
+    }
+
+    /// The directory that `file` was in when it got a marker. A copy may have brought the
+    /// attribute along from another file system, and it then means nothing.
+    pub fn pointer(home: &HomeFile<'_>, file: &Metadata) -> Option<PathBuf> {
+        let mut value = [0; libc::PATH_MAX as usize];
+        let len = rustix::fs::getxattr(home.route(), POINTER, &mut value).ok()?;
+        let directory = PathBuf::from(OsStr::from_bytes(&value[..len]));
+        (directory.metadata().ok()?.dev() == file.dev()).then_some(directory)
+    }
+
     pub fn path(directory: &Path, inode: u64) -> PathBuf {
         directory.join(format!(".slacache-undrained-{inode}"))
     }

@@ -7,10 +7,14 @@
 pub mod admin;
 mod append;
 mod claim;
+mod conflict;
+mod deletion;
+mod discovery;
 pub(super) mod entry;
 mod heads;
 mod journal;
 mod log;
+mod lookup;
 mod manifest;
 mod marker;
 mod pledge;
@@ -25,6 +29,7 @@ mod writer;
 
 pub use append::Batch;
 pub use claim::Claim;
+pub use deletion::Doomed;
 pub use heads::Heads;
 pub use log::Group;
 pub use seat::Probe;
@@ -53,6 +58,9 @@ use tables::{Mapping, Tables};
 /// The stripe of a log that spans several servers. Part of the stored format.
 pub const STRIPE: u64 = 64 << 10;
 
+/// Room for the longest list of directories.
+const LINK_ROOM: usize = 8 << 20;
+
 /// What the other ranks need to follow the owner.
 #[derive(Serialize, Deserialize)]
 struct Link {
@@ -67,6 +75,8 @@ struct State {
     undrained: AtomicBool,
     /// Whether a committed journal stands, which a recovery would replay.
     committed: AtomicBool,
+    /// Whether another program has changed the home file behind the undrained data.
+    in_conflict: AtomicBool,
     /// Counts the times that log space was given up, which can foil a read under way.
     reclaims: AtomicU64,
     /// Set with the one warning. Nothing more is admitted.
@@ -98,7 +108,7 @@ impl Flash {
         let given = Given { startup: settings.ssd_startup, bandwidth: settings.ssd_bandwidth };
         Ok(Flash {
             meters: Meters::new(arena, striping, Figures::FLASH, given, Pace::AlwaysSlow)?,
-            link: Board::new(arena)?,
+            link: Board::new(arena, LINK_ROOM)?,
             tables: Locked::new(None, arena)?,
             log: OnceLock::new(),
             state: arena.shared()?,
@@ -199,6 +209,9 @@ impl Flash {
                 .with_tables(|tables| tables.split(pieces, &mut found, &mut missing))
                 .and_then(|()| self.fetch(&mut found));
             match outcome {
+                Ok(()) if !found.is_empty() && self.state.in_conflict.load(SeqCst) => {
+                    return Err(Error::new(Kind::Io, conflict::FOR_READS));
+                }
                 Ok(()) => return Ok(missing),
                 Err(_) if self.state.reclaims.load(SeqCst) != reclaims => {}
                 Err(error) if self.state.undrained.load(SeqCst) => return Err(error),

@@ -62,6 +62,16 @@ impl Pledge {
         self.made.is_some()
     }
 
+    /// Whether recovery would put a change to the home file down to this owner.
+    pub fn is_unsettled(&self) -> bool {
+        matches!(self.phase, Phase::Unsettled(_))
+    }
+
+    /// The home file has this name now.
+    pub fn rename(&mut self, home: PathBuf) {
+        self.home = home;
+    }
+
     pub fn failure(&self) -> Option<&Error> {
         self.failure.as_ref()
     }
@@ -152,7 +162,12 @@ impl Pledge {
             let path = Marker::path(directory, stamp.inode);
             match Marker::put(&path, &self.home, stamp, &self.entry, is_first) {
                 Ok(()) if marked.iter().any(|known| known.0 == directory) => {}
-                Ok(()) => marked.push(StoredPath(directory.into())),
+                Ok(()) => {
+                    marked.push(StoredPath(directory.into()));
+                    if directory != self.entry.first_area() {
+                        Marker::point_from(&self.home);
+                    }
+                }
                 Err(_) if occasion == Occasion::Rescue => {}
                 Err(error) => {
                     if is_first {
@@ -202,6 +217,7 @@ impl Pledge {
                 // The pledge is over. What cannot be removed now is cleared by the next open.
                 let _ = entry::remove(&made.journal.path(&self.entry));
                 let _ = self.unmark(&made);
+                Marker::remove_pointer(&self.home, &made.stamp);
             }
             Err(refusal) => self.amend(Amendment::Withdrawn, refusal)?,
         }

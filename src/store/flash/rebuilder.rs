@@ -4,15 +4,18 @@
 //! from flash while it writes one home.
 
 use std::collections::VecDeque;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::Tier;
-use super::recovery::{self, Choice};
+use super::conflict::Watch;
+use super::discovery::follow_markers;
+use super::recovery::Choice;
 use super::tables::Mapping;
 use crate::error::{Error, Result};
 use crate::extent::Extent;
 use crate::helper::Started;
 use crate::span::{Piece, Span, packed, reach, runs, total_bytes};
-use crate::store::Store;
+use crate::store::{Store, Unstored};
 
 /// Bounds the memory that a window of tiny extents takes.
 const WINDOW_EXTENTS: usize = 16384;
@@ -83,8 +86,17 @@ impl Tier {
         self.pledge.failure().inspect(|error| self.flash().give_up(error));
     }
 
-    fn unsettle(&mut self) -> Result<()> {
-        self.pledge.unsettle().inspect(|()| self.heed_pledge())
+    /// Must precede each change to the home file.
+    fn before_changing_home(&mut self) -> Result<()> {
+        self.check_conflict()?;
+        if self.pledge.stands() && !self.pledge.is_unsettled() {
+            self.follow_renames();
+            self.pledge.unsettle()?;
+            self.heed_pledge();
+            // That has taken a sync of flash.
+            return self.check_conflict();
+        }
+        self.pledge.unsettle()
     }
 
     /// Sends home what an open with other flash has left undrained of the same file.
@@ -93,46 +105,59 @@ impl Tier {
         if self.pledge.stands() {
             return Ok(());
         }
-        let own = Some(&self.entry);
-        recovery::follow_markers(&self.home, &[], own, Choice::Drain, &mut |_, _| {}).map(drop)
+        let (home, own) = (self.store.home.identify()?, Some(&self.entry));
+        follow_markers(&home, &[], own, Choice::Drain, &mut |_, _| {}).map(drop)
     }
 
     /// Writes sorted `pieces` to the home file, where they supersede anything held here.
-    pub fn write_home(&mut self, pieces: &[Piece<'_>]) -> Result<()> {
+    pub fn write_home(&mut self, pieces: &[Piece<'_>]) -> Result<(), Unstored> {
         if pieces.is_empty() {
             return Ok(());
         }
-        self.unsettle()?;
-        self.store.home.write_sorted(pieces)?;
-        self.forget(runs(pieces).map(reach))
+        let leave_all = |error| Unstored::from(error).and(pieces);
+        self.before_changing_home().map_err(leave_all)?;
+        let outcome = self.store.home.write_back(pieces);
+        let forgotten = match &outcome {
+            Ok(()) => self.forget(runs(pieces).map(reach)),
+            Err(unstored) => self.forget(unstored.others_among(pieces)),
+        };
+        self.note_own_change(|size| size..=size.max(reach(pieces).end()));
+        // While older bytes are mapped here, only the newer ones above can hide them.
+        forgotten.map_err(leave_all).and(outcome)
     }
 
     /// Sends undrained data home until none is left or `go_on`, given the bytes sent so far,
     /// says to stop. The sorted pieces in `newer` all go home too, as part of the same sweep.
-    pub fn drain(&mut self, newer: &[Piece<'_>], go_on: impl FnMut(u64) -> bool) -> Result<()> {
+    pub fn drain(
+        &mut self,
+        newer: &[Piece<'_>],
+        go_on: impl FnMut(u64) -> bool,
+    ) -> Result<(), Unstored> {
         if self.store.flash.undrained_bytes() == 0 {
             self.write_home(newer)?;
         } else {
-            let mut buffer = self.take_buffer();
-            let outcome = self.sweep(Span::new(&mut buffer), newer, go_on);
+            let (mut buffer, mut newer) = (self.take_buffer(), newer.iter().copied().collect());
+            let outcome = self.sweep(Span::new(&mut buffer), &mut newer, go_on);
             self.buffer = buffer;
-            outcome?;
+            let loss = outcome.map_err(|unstored| unstored.and(&newer))?;
+            self.write_home(newer.make_contiguous())?;
+            loss.map_or(Ok(()), |error| Err(Error::about(self.store.home.path(), error)))?;
         }
-        if self.store.flash.undrained_bytes() == 0 { self.reclaim() } else { Ok(()) }
+        Ok(if self.store.flash.undrained_bytes() == 0 { self.reclaim() } else { Ok(()) }?)
     }
 
+    /// Takes what it sends off the front of `newer`. Returns why some data could not be read.
     fn sweep(
         &mut self,
         buffer: Span<'_>,
-        newer: &[Piece<'_>],
+        newer: &mut VecDeque<Piece<'_>>,
         mut go_on: impl FnMut(u64) -> bool,
-    ) -> Result<()> {
+    ) -> Result<Option<Error>, Unstored> {
         let store = &*self.store.clone();
         let size = buffer.len() / WINDOWS;
         let mut idle: Vec<_> = (0..WINDOWS).map(|index| buffer.slice(index * size, size)).collect();
-        let (mut newer, mut loss) = (newer.iter().copied().collect(), None);
         std::thread::scope(|scope| {
-            let (mut reading, mut next, mut sent) = (VecDeque::new(), Some(0), 0);
+            let (mut reading, mut next, mut sent, mut loss) = (VecDeque::new(), Some(0), 0, None);
             loop {
                 while let Some(from) = next
                     && let Some(buffer) = idle.pop()
@@ -143,32 +168,87 @@ impl Tier {
                         (Started::new(scope, move || read_window(store, wanted)), end, buffer)
                     }));
                 }
-                let Some((window, end, buffer)) = reading.pop_front() else { return Ok(()) };
+                let Some((window, end, buffer)) = reading.pop_front() else { return Ok(loss) };
                 let (older, lost) = window.finish();
-                loss = loss.take().or(lost);
+                loss = loss.or(lost);
                 // Newer bytes beyond this window wait, or the next would put older ones over them.
-                self.write_home(&overlay(&older, &take_before(&mut newer, end)))?;
+                self.write_home(&overlay(&older, &take_before(newer, end)))?;
                 store.stats.drained.add(total_bytes(&older));
                 sent += total_bytes(&older);
                 next = next.filter(|_| go_on(sent));
                 idle.push(buffer);
             }
-        })?;
-        self.write_home(newer.make_contiguous())?;
-        loss.map_or(Ok(()), |error| Err(Error::about(store.home.path(), error)))
+        })
     }
 
-    /// Cuts or extends the file. Nothing may be staged.
+    /// Drains for as long as the program is `idle`. Returns whether there is more to do.
+    ///
+    /// A program that has synced expects others to change the file now, and the times that a drain
+    /// gives it would hide theirs. So synced data goes only where the size would give them away, or
+    /// once flash has been short.
+    pub fn drain_in_background(&mut self, idle: impl Fn() -> bool) -> Result<bool, Unstored> {
+        let store = self.store.clone();
+        let (flash, was_full) = (&store.flash, store.flash.state.full_at.load(SeqCst) != 0);
+        match self.watch {
+            _ if flash.is_drained() => {}
+            Watch::Conflict(_) => return Ok(false),
+            Watch::Expecting(home) if !was_full && flash.holds_any(Extent::new(0, home.size)) => {
+                // A recovery would put any change down to this owner, for as long as it lives.
+                if self.pledge.is_unsettled() {
+                    self.commit()?;
+                }
+                return Ok(false);
+            }
+            Watch::Expecting(_) if !was_full => {
+                let mut buffer = self.take_buffer();
+                let outcome = self.append_to_home(Span::new(&mut buffer), idle);
+                self.buffer = buffer;
+                outcome?;
+            }
+            _ => self.drain(&[], |_| idle())?,
+        }
+        Ok(flash.undrained_bytes() > 0)
+    }
+
+    /// Drains data that lies beyond the end of the home file, one run at a time.
+    fn append_to_home(
+        &mut self,
+        buffer: Span<'_>,
+        idle: impl Fn() -> bool,
+    ) -> Result<(), Unstored> {
+        let store = &*self.store.clone();
+        let window = buffer.slice(0, buffer.len() / WINDOWS);
+        while store.flash.undrained_bytes() > 0 {
+            let (pieces, None) = read_window(store, plan_window(store, 0, window)?) else {
+                // The general drain knows what to do about a loss.
+                return self.drain(&[], |_| idle());
+            };
+            for run in runs(&pieces) {
+                if !idle() {
+                    return Ok(());
+                }
+                self.write_home(run)?;
+                store.stats.drained.add(total_bytes(run));
+            }
+        }
+        Ok(self.reclaim()?)
+    }
+
+    /// Cuts or extends the file.
     pub fn resize(&mut self, size: u64) -> Result<()> {
-        self.unsettle()?;
-        self.store.home.resize(size)?;
+        self.before_changing_home()?;
+        let outcome = self.store.home.resize(size);
+        self.note_own_change(|old| old.min(size)..=old.max(size));
+        outcome?;
         self.forget([Extent::between(size, Extent::LIMIT)])?;
         self.reclaim()
     }
 
     pub fn preallocate(&mut self, size: u64) -> Result<()> {
-        self.unsettle()?;
-        self.store.home.preallocate(size)
+        self.before_changing_home()?;
+        let outcome = self.store.home.preallocate(size);
+        self.note_own_change(|old| old..=old.max(size));
+        outcome
     }
 
     /// Tells guests, who would otherwise wait, why nothing is being drained.

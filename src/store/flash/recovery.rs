@@ -1,24 +1,23 @@
 //! What an open does about data that another left undrained: adopt it, send it home, wait for
 //! its owner to, or refuse. It never goes on with old bytes.
 
-use std::fs::Metadata;
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::claim::Claim;
-use super::entry::{self, Entry, StoredPath};
+use super::discovery::follow_markers;
+use super::entry::{self, Entry};
+use super::lookup;
 use super::manifest::{Content, Manifest, Undrained};
 use super::marker::{Amendment, Marker};
 use super::pledge::Pledge;
 use super::pulse::GRACE;
 use super::tier::{Lease, Tier};
-use crate::comm::{Arena, Host};
-use crate::error::{Context, Error, Kind, Result, optional};
-use crate::logging;
+use crate::comm::Arena;
+use crate::error::{Context, Error, Kind, Result};
 use crate::settings::{Settings, Size, units};
-use crate::store::{Access, Stamp, Store};
+use crate::store::{HomeFile, Stamp, Store};
 
 /// What to do with undrained data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,27 +39,6 @@ pub enum Standing {
 
 /// Called with the bytes sent home so far, and the bytes in all.
 pub type Progress<'a> = &'a mut dyn FnMut(u64, u64);
-
-fn stamp_of(home: &Path) -> Result<Option<Stamp>> {
-    Ok(optional(home.metadata().context("examine", home))?.as_ref().map(Stamp::of))
-}
-
-/// The usable areas, with one warning if some are not.
-pub fn areas(settings: &Settings) -> Vec<StoredPath> {
-    let (mut areas, mut problems) = (Vec::new(), Vec::new());
-    for directory in settings.flash_dirs() {
-        match entry::area(directory) {
-            Ok(area) if areas.contains(&area) => {}
-            Ok(area) => areas.push(area),
-            Err(error) => problems.push(error.message),
-        }
-    }
-    if !problems.is_empty() {
-        let without = if areas.is_empty() { "the SSD tier" } else { "that part of the SSD tier" };
-        logging::warn_once(format!("{}; going on without {without}", problems.join("; ")));
-    }
-    areas
-}
 
 /// Whether what `manifest` has undrained still belongs on top of the file, which is at `home`.
 pub(super) fn fits(entry: &Entry, manifest: &Manifest, home: &Path, now: Option<Stamp>) -> bool {
@@ -88,9 +66,13 @@ pub(super) fn fits(entry: &Entry, manifest: &Manifest, home: &Path, now: Option<
 
 /// The manifest as its marker amends it. An `owner` also clears a withdrawn pledge away, if the
 /// flash now lets it.
-fn read_manifest(entry: &Entry, home: Option<&Path>, owner: bool) -> Result<Option<Manifest>> {
+pub(super) fn read_manifest(
+    entry: &Entry,
+    home: Option<&HomeFile<'_>>,
+    owner: bool,
+) -> Result<Option<Manifest>> {
     let Some(manifest) = Manifest::read(entry)? else { return Ok(None) };
-    let home = home.unwrap_or(&manifest.home.0);
+    let home = home.map_or(&manifest.home.0, |home| &home.path);
     match manifest.undrained().and_then(|undrained| Marker::beside(home, entry, undrained)) {
         Some((path, marker)) if marker.amendment == Some(Amendment::Withdrawn) => {
             let cleared = owner && marker.clear(&path, &manifest.entry(entry)).is_ok();
@@ -100,12 +82,12 @@ fn read_manifest(entry: &Entry, home: Option<&Path>, owner: bool) -> Result<Opti
     }
 }
 
-fn conflict(home: &Path, undrained: &Undrained) -> Error {
+pub(super) fn conflict(home: &Path, undrained_bytes: u64) -> Error {
     // The advice comes first: MPI cuts long messages short.
     let message = format!(
         "home file changed behind {} of undrained data; keep that with `slacache drain --force FILE` \
          or drop it with `slacache drain --discard FILE`, where FILE is {}",
-        units::approximate_size(undrained.bytes),
+        units::approximate_size(undrained_bytes),
         home.display(),
     );
     Error::new(Kind::Io, message)
@@ -114,7 +96,7 @@ fn conflict(home: &Path, undrained: &Undrained) -> Error {
 /// Waits until the entry has nothing undrained or `claim` owns it. Returns its manifest.
 fn wait_for_owner(
     entry: &Entry,
-    home: Option<&Path>,
+    home: Option<&HomeFile<'_>>,
     claim: &mut Claim,
 ) -> Result<Option<Manifest>> {
     let (start, mut pause, mut warned) = (Instant::now(), Duration::from_millis(1), false);
@@ -150,52 +132,65 @@ fn wait_for_owner(
 /// Returns the bytes that this call sent home or dropped.
 pub(super) fn resolve(
     entry: &Entry,
-    home: Option<&Path>,
+    home: Option<&HomeFile<'_>>,
     choice: Choice,
     progress: Progress<'_>,
 ) -> Result<u64> {
     let mut claim = Claim::enter(entry)?;
     if choice == Choice::Discard && claim.is_owner() && Manifest::is_damaged(entry) {
-        home.map_or(Ok(()), |home| Marker::remove_leftovers(home, entry))?;
+        home.map_or(Ok(()), |home| Marker::remove_leftovers(&home.path, entry))?;
         return entry.sweep(|_| false).map(|()| 0);
     }
     let Some(manifest) = wait_for_owner(entry, home, &mut claim)? else { return Ok(0) };
     let Some(undrained) = manifest.undrained() else { return Ok(0) };
-    let (entry, home) = (manifest.entry(entry), home.unwrap_or(&manifest.home.0));
-    let directory = home.parent().unwrap_or(Path::new("/"));
-    if choice == Choice::Discard {
-        // A deletion that a loss of power undid would bring the file back without its data.
-        let _ = entry::sync_directory(directory);
-        Pledge::new(entry.clone(), home.into(), Some(undrained.clone())).withdraw()?;
-        // The data is void by now, even if the flash will not let go of it.
-        let _ = Marker::remove_leftovers(home, &entry)
-            .and_then(|()| read_manifest(&entry, Some(home), true))
-            .and_then(|_| entry.sweep(|_| false));
-        return Ok(undrained.bytes);
+    let (entry, home) =
+        (manifest.entry(entry), home.cloned().unwrap_or_else(|| manifest.home_file()));
+    if choice == Choice::Discard || home.succeeds(&undrained.stamp, &manifest.home.0) {
+        return discard(&entry, &home, undrained).map(|()| undrained.bytes);
     }
-    if choice == Choice::Drain && !fits(&entry, &manifest, home, stamp_of(home)?) {
-        return Err(conflict(home, undrained));
-    }
-    entry.check().map_err(|error| {
-        Error::about(home, format!("its undrained data is out of reach: {error}"))
-    })?;
-
-    if choice == Choice::Force && stamp_of(home)?.is_none() {
+    if choice == Choice::Force && home.stamp()?.is_none() {
+        check_reach(&entry, &home)?;
         // Its old mode is unknown, and the data has been private so far.
-        entry::private_file().create(true).open(home).context("create", home)?;
-        entry::sync_directory(directory)?;
+        entry::private_file().create(true).open(&home.path).context("create", &home.path)?;
+        entry::sync_directory(home.directory())?;
     }
-    let mut access = Access::new(home, false, true);
+    let now = home.stamp()?;
+    let allowed = choice == Choice::Force || fits(&entry, &manifest, &home.path, now);
+    let stamp = now.filter(|_| allowed).ok_or_else(|| conflict(&home.path, undrained.bytes))?;
+    check_reach(&entry, &home)?;
+    let lease =
+        Lease { claim, entry, home: home.path.clone(), stamp, content: manifest.content.clone() };
+    drain(lease, &home, &mut |sent| progress(sent, undrained.bytes)).map(|()| undrained.bytes)
+}
+
+fn check_reach(entry: &Entry, home: &HomeFile<'_>) -> Result<()> {
+    let problem = |error| format!("its undrained data is out of reach: {error}");
+    entry.check().map_err(|error| Error::about(&home.path, problem(error)))
+}
+
+/// The caller owns `entry`.
+fn discard(entry: &Entry, home: &HomeFile<'_>, undrained: &Undrained) -> Result<()> {
+    // A deletion that a loss of power undid would bring the file back without its data.
+    let _ = entry::sync_directory(home.directory());
+    Pledge::new(entry.clone(), home.path.clone(), Some(undrained.clone())).withdraw()?;
+    // The data is void by now, even if the flash will not let go of it.
+    let _ = Marker::remove_leftovers(&home.path, entry)
+        .and_then(|()| read_manifest(entry, Some(home), true))
+        .and_then(|_| entry.sweep(|_| false));
+    Ok(())
+}
+
+fn drain(lease: Lease, home: &HomeFile<'_>, progress: &mut dyn FnMut(u64)) -> Result<()> {
+    let mut access = home.access_to_write()?;
     access.open(rustix::fs::OFlags::empty()).map_err(|error| {
         Error::new(error.kind, format!("{error}; it must be writable to take its undrained data"))
     })?;
     access.find_parts()?;
     let settings = Settings { ssd_capacity: Some(Size(0)), ..Settings::default() };
     let store = Arc::new(Store::new(&mut Arena::create()?, access, &settings)?);
-    let lease = Lease { claim, entry, home: home.into(), content: manifest.content.clone() };
-    let mut tier = Tier::new(store, lease, &settings, 16 << 20, 0)?;
+    let mut tier = Tier::new(store.clone(), lease, &settings, 16 << 20, 0)?;
     let outcome = tier.drain(&[], |sent| {
-        progress(sent, undrained.bytes);
+        progress(sent);
         true
     });
     if outcome.is_err() {
@@ -203,152 +198,24 @@ pub(super) fn resolve(
         let _ = tier.rescue();
     }
     tier.close();
-    outcome.map(|()| undrained.bytes)
-}
-
-/// Follows the markers of `home`, but for those that lead to `own`.
-pub(super) fn follow_markers(
-    home: &Path,
-    areas: &[StoredPath],
-    own: Option<&Entry>,
-    choice: Choice,
-    progress: Progress<'_>,
-) -> Result<u64> {
-    match home.metadata().context("examine", home) {
-        Ok(file) => follow_markers_of(home, &file, areas, own, choice, progress),
-        // An open file's name may have gone out of reach, and no marker can be found by it.
-        Err(error) if matches!(error.kind, Kind::NoSuchFile | Kind::BadFile | Kind::Access) => {
-            Ok(0)
-        }
-        Err(error) => Err(error),
-    }
-}
-
-fn follow_markers_of(
-    home: &Path,
-    file: &Metadata,
-    areas: &[StoredPath],
-    own: Option<&Entry>,
-    choice: Choice,
-    progress: Progress<'_>,
-) -> Result<u64> {
-    let (now, mut bytes) = (Stamp::of(file), 0);
-    let beside = home.parent().unwrap_or(Path::new("/"));
-    for directory in areas.first().map(|area| area.0.as_path()).into_iter().chain([beside]) {
-        let path = Marker::path(directory, now.inode);
-        let marker = match Marker::read(&path) {
-            Ok(None) => continue,
-            _ if Marker::is_planted(&path, file) => continue,
-            Ok(Some(marker)) if now.is_same_file(&marker.file) => marker,
-            // Its file is gone, and this one has its inode.
-            Ok(Some(_)) if directory == beside => {
-                let _ = entry::remove(&path);
-                continue;
-            }
-            Ok(_) => continue,
-            // A failing SSD tier is no reason to fail: the marker beside the file decides.
-            Err(_) if directory != beside => continue,
-            // A directory too deep to hold a marker has none.
-            Err(error) if error.kind == Kind::BadFile => continue,
-            Err(_) if choice == Choice::Discard => {
-                entry::remove(&path)?;
-                continue;
-            }
-            Err(error) => {
-                let advice =
-                    "run `slacache drain` where the file was written, then remove this marker";
-                return Err(Error::new(Kind::Io, format!("{error}; {advice}")));
-            }
-        };
-        let entry = &marker.entry;
-        let manifest = entry.check().and_then(|()| read_manifest(entry, Some(home), false));
-        // Another host's flash may have an entry of the same name, and so may a forger's marker.
-        let is_its_own = |manifest: &Manifest| match manifest.undrained() {
-            Some(undrained) => now.is_same_file(&undrained.stamp),
-            None => marker.leads_to(entry),
-        };
-        let manifest = match manifest {
-            Ok(Some(manifest)) if is_its_own(&manifest) => manifest,
-            _ if marker.amendment == Some(Amendment::Withdrawn) => {
-                if matches!(manifest, Ok(None))
-                    && marker.leads_to(entry)
-                    && let Ok(Some(_claim)) = Claim::if_idle(entry)
-                    && matches!(Manifest::read(entry), Ok(None))
-                {
-                    let _ = marker.clear(&path, entry);
-                }
-                continue;
-            }
-            // The marker beside the file decides, unless the file has left that behind.
-            Ok(_) if directory != beside && !now.has_same_content(&marker.file) => continue,
-            // Its owner may have finished since we read the marker.
-            _ if !path.exists() => continue,
-            _ if choice == Choice::Discard => {
-                entry::remove(&path)?;
-                continue;
-            }
-            outcome => return Err(out_of_reach(home, &marker, outcome.err())),
-        };
-        let Some(undrained) = manifest.undrained() else {
-            // A leftover is no obstacle, even where it cannot be removed.
-            if let Ok(Some(_claim)) = Claim::if_idle(entry)
-                && let Ok(Some(manifest)) = read_manifest(entry, Some(home), true)
-                && manifest.undrained().is_none()
-                && let Ok(Some(marker)) = Marker::read(&path)
-                && marker.leads_to(entry)
-            {
-                let _ = marker.clear(&path, &manifest.entry(entry));
-            }
-            continue;
-        };
-        let is_own = own.is_some_and(|own| own.file("") == entry.file(""));
-        // The same number can be another file's: on another file system, or after reuse.
-        let is_linked = || {
-            let old = manifest.home.0.metadata();
-            old.is_ok_and(|old| (old.dev(), old.ino()) == (file.dev(), file.ino()))
-        };
-        let is_ours = directory == beside
-            || now.has_same_content(&undrained.stamp)
-            || now.born.is_some()
-            || is_linked();
-        if is_ours && !is_own {
-            bytes += resolve(entry, Some(home), choice, progress)?;
-        }
-    }
-    Ok(bytes)
-}
-
-fn out_of_reach(home: &Path, marker: &Marker, cause: Option<Error>) -> Error {
-    let (host, here) = (&marker.host, marker.host == Host::name());
-    let advice = if here {
-        "restore that, or give it up with `slacache drain --discard`"
-    } else {
-        "run `slacache drain` there"
-    };
-    let cause = cause.map_or_else(
-        || format!("{} is missing", marker.entry.file(Manifest::SUFFIX).display()),
-        |error| error.message,
-    );
-    Error::about(home, format!("undrained data is on the flash of host {host}; {advice} ({cause})"))
+    outcome.map_err(|unstored| unstored.error).and(store.home.rejections.report())
 }
 
 /// Sends home what any other open has left undrained of `home`.
-pub fn catch_up(home: &Path) -> Result<()> {
+pub fn catch_up(home: &HomeFile<'_>) -> Result<()> {
     follow_markers(home, &[], None, Choice::Drain, &mut |_, _| {}).map(drop)
 }
 
-/// The name under which `home` is known to the SSD tier.
-pub fn canonical(home: &Path) -> PathBuf {
-    entry::canonical(home).unwrap_or_else(|_| home.into())
-}
-
-/// Prepares an open of `home`, a canonical path. Undrained data is left for the new owner only
-/// if it may `adopt` it; otherwise the home file is complete on return.
-pub fn enter(home: &Path, settings: &Settings, adopt: bool, seat: u32) -> Result<Standing> {
-    let areas = areas(settings);
-    let entry = (!areas.is_empty()).then(|| Entry::in_seat(home, areas.clone(), seat));
-    follow_markers(home, &areas, entry.as_ref(), Choice::Drain, &mut |_, _| {})?;
-    let Some(entry) = entry else { return Ok(Standing::Without) };
+/// Prepares an open of `home`. Undrained data is left for the new owner only if it may `adopt` it;
+/// otherwise the home file is complete on return.
+pub fn enter(home: &HomeFile<'_>, settings: &Settings, adopt: bool, seat: u32) -> Result<Standing> {
+    let areas = lookup::usable_areas(settings);
+    if areas.is_empty() {
+        return catch_up(home).map(|()| Standing::Without);
+    }
+    let stamp = || home.stamp()?.ok_or_else(|| Error::about(&home.path, "has gone"));
+    let entry = lookup::entry_for(home, &stamp()?, &areas, seat);
+    follow_markers(home, &areas, Some(&entry), Choice::Drain, &mut |_, _| {})?;
     loop {
         let entered = Claim::enter(&entry)
             .and_then(|mut claim| Ok((wait_for_owner(&entry, Some(home), &mut claim)?, claim)));
@@ -364,13 +231,16 @@ pub fn enter(home: &Path, settings: &Settings, adopt: bool, seat: u32) -> Result
         if !claim.is_owner() {
             return Ok(Standing::Guest(claim));
         }
+        let stamp = stamp()?;
         let content = match manifest {
             None => Content::Empty,
             Some(manifest) => match manifest.undrained() {
-                Some(undrained) if !fits(&entry, &manifest, home, stamp_of(home)?) => {
-                    return Err(conflict(home, undrained));
-                }
-                Some(_) if !adopt || manifest.areas != entry.areas => {
+                Some(undrained)
+                    if !adopt
+                        || manifest.areas != entry.areas
+                        || home.succeeds(&undrained.stamp, &manifest.home.0)
+                        || !fits(&entry, &manifest, &home.path, Some(stamp)) =>
+                {
                     drop(claim);
                     resolve(&entry, Some(home), Choice::Drain, &mut |_, _| {})?;
                     continue;
@@ -382,46 +252,7 @@ pub fn enter(home: &Path, settings: &Settings, adopt: bool, seat: u32) -> Result
                 _ => manifest.content,
             },
         };
-        return Ok(Standing::Owner(Box::new(Lease { claim, entry, home: home.into(), content })));
-    }
-}
-
-/// A file that is about to be deleted. Its undrained data may go only once the file has.
-pub struct Doomed {
-    home: PathBuf,
-    metadata: Option<Metadata>,
-}
-
-impl Doomed {
-    pub fn note(path: &Path) -> Doomed {
-        Doomed { home: canonical(path), metadata: path.symlink_metadata().ok() }
-    }
-
-    /// Drops whatever the SSD tier holds of the file, unless another name still leads to it.
-    pub fn forget(self, settings: &Settings) -> Result<()> {
-        if self
-            .metadata
-            .as_ref()
-            .is_some_and(|metadata| metadata.is_symlink() || metadata.nlink() > 1)
-        {
-            return Ok(());
-        }
-        let areas: Vec<_> = settings
-            .flash_dirs()
-            .iter()
-            .filter_map(|directory| entry::area(directory).ok())
-            .collect();
-        if let Some(metadata) = &self.metadata {
-            follow_markers_of(&self.home, metadata, &areas, None, Choice::Discard, &mut |_, _| {})?;
-        }
-        let first = Entry::of(&self.home, areas);
-        let names = first.areas.first().map_or(Ok(Vec::new()), |area| entry::names_in(&area.0))?;
-        let manifests = names.iter().filter_map(|name| name.strip_suffix(".json"));
-        for key in manifests.filter(|key| first.is_sibling(key)) {
-            let entry = Entry { key: key.into(), ..first.clone() };
-            resolve(&entry, None, Choice::Discard, &mut |_, _| {})?;
-            super::admin::evict_entry(&entry)?;
-        }
-        Ok(())
+        let lease = Lease { claim, entry, home: home.path.clone(), stamp, content };
+        return Ok(Standing::Owner(Box::new(lease)));
     }
 }

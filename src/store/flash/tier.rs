@@ -1,5 +1,6 @@
 //! The owner's side of an entry: taking it over, keeping it current, and leaving it in order.
 
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -8,6 +9,7 @@ use std::time::Duration;
 use hashbrown::HashSet;
 
 use super::claim::Claim;
+use super::conflict::Watch;
 use super::entry::{self, Durability, Entry};
 use super::log::{Log, RECORD, segment_in};
 use super::manifest::{Content, Manifest};
@@ -32,6 +34,8 @@ pub struct Lease {
     pub entry: Entry,
     /// The home file's canonical path.
     pub home: PathBuf,
+    /// The home file that undrained data in `content` was found to fit.
+    pub stamp: Stamp,
     pub content: Content,
 }
 
@@ -47,8 +51,9 @@ pub struct Tier {
     pub(super) home: PathBuf,
     pub(super) writer: Writer,
     pub(super) pledge: Pledge,
-    /// The home file that clean data is a copy of.
-    stamp: Stamp,
+    pub(super) watch: Watch,
+    /// The home file that clean data is a copy of, or that the last commit was made on.
+    pub(super) stamp: Stamp,
     /// From then on, any write to the home file shows in its stamp.
     trusted_from: Moment,
     /// Whether anything was stored, so that close has work to do.
@@ -72,7 +77,7 @@ impl Tier {
         buffer: u64,
         table_memory: u64,
     ) -> Result<Tier> {
-        let Lease { claim, entry, home, content } = lease;
+        let Lease { claim, entry, home, stamp, content } = lease;
         let saved = match content {
             Content::Clean { tables_crc, .. } => std::fs::read(entry.file(TABLES))
                 .ok()
@@ -109,12 +114,13 @@ impl Tier {
         }
         let stamp = match &content {
             Content::Clean { stamp, .. } => *stamp,
-            _ => store.home.stamp()?,
+            _ => stamp,
         };
         let mut tier = Tier {
             entry: entry.clone(),
             home: home.clone(),
             writer,
+            watch: made.as_ref().map_or(Watch::Off, |_| Watch::Expecting(stamp)),
             pledge: Pledge::new(entry.clone(), home, made),
             stamp,
             // Whoever stored the data has waited already.
@@ -178,6 +184,29 @@ impl Tier {
 
     pub fn has_guests(&self) -> bool {
         self.claim.has_guests()
+    }
+
+    /// Whether no other open could write the home file, or is waiting to read it.
+    pub fn is_alone(&self) -> bool {
+        !(self.has_guests() || self.store.home.has_other_writers())
+    }
+
+    /// Whether a sync may leave data here: every later open must come across its marker. That lies
+    /// beside one name, so the file must have exactly one, and one that can be found.
+    pub fn may_keep_data(&mut self) -> bool {
+        self.is_alone()
+            && self.store.home.metadata().is_ok_and(|file| file.nlink() == 1)
+            && self.follow_renames()
+    }
+
+    /// Brings the home file's name up to date. Returns whether it has one.
+    pub(super) fn follow_renames(&mut self) -> bool {
+        let Some(home) = self.store.home.present_path().filter(|home| home.is_absolute()) else {
+            return false;
+        };
+        self.pledge.rename(home.clone());
+        self.home = home;
+        true
     }
 
     /// Whether synced data depends on this tier.
@@ -290,6 +319,7 @@ impl Tier {
                 live.insert(mapping.record.segment);
             })
         })?;
+        assert_eq!(live.is_empty(), self.flash().is_empty(), "the table and its count disagree");
         let mut dead = self.writer.segments();
         dead.retain(|segment| !live.contains(segment));
         if self.pledge.stands() && live.is_empty() {
@@ -306,8 +336,16 @@ impl Tier {
 
     /// Makes all that this tier holds durable, and findable by every later open.
     pub fn commit(&mut self) -> Result<()> {
+        self.check_conflict()?;
+        if self.store.home.is_unsynced() {
+            // A file server may date this owner's writes only now.
+            let synced = self.store.home.sync();
+            self.note_own_change(|size| size..=size);
+            synced?;
+        }
         self.store.home.sync()?;
-        self.commit_on(Occasion::Sync)
+        self.commit_on(Occasion::Sync)?;
+        self.check_conflict()
     }
 
     /// Commits as well as it can be done while the home file system is failing.
@@ -323,7 +361,11 @@ impl Tier {
         let store = self.store.clone();
         let flash = &store.flash;
         let bytes = flash.undrained_bytes();
+        if bytes > 0 || self.pledge.stands() {
+            self.follow_renames();
+        }
         if bytes == 0 {
+            self.watch = Watch::Off;
             self.pledge.withdraw()?;
             flash.state.committed.store(false, SeqCst);
             self.heed_pledge();
@@ -331,6 +373,11 @@ impl Tier {
         }
         self.writer.sync(flash).inspect_err(|error| flash.give_up(error))?;
         self.revalidate()?;
+        // A stamp that this owner has not checked could hide another program's change.
+        let stamp = match self.watch {
+            Watch::Off => self.stamp,
+            Watch::Expecting(known) | Watch::Conflict(known) => known,
+        };
         let table = || {
             let mut changes = Vec::new();
             flash.with_tables(|tables| {
@@ -339,7 +386,7 @@ impl Tier {
             Ok(changes)
         };
         flash.state.committed.store(true, SeqCst);
-        self.pledge.make(self.stamp, bytes, occasion, table).inspect_err(|_| self.heed_pledge())?;
+        self.pledge.make(stamp, bytes, occasion, table).inspect_err(|_| self.heed_pledge())?;
         // Any write after we return must show in the stamp.
         std::thread::sleep(self.trusted_from.since(Moment::now()));
         Ok(())
@@ -357,6 +404,7 @@ impl Tier {
             return self.writer.finish(&self.store.flash);
         }
         if self.has_files {
+            self.follow_renames();
             Marker::remove_leftovers(&self.home, &self.entry)?;
         }
         self.revalidate()?;

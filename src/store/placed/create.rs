@@ -13,9 +13,9 @@ use super::{Description, StripeTable, held_in};
 use crate::error::{Context, Error, Kind, Result};
 use crate::helper;
 use crate::settings::Settings;
-use crate::store::Stamp;
+use crate::store::flash::default_capacity;
 use crate::store::flash::entry::{self, StoredPath};
-use crate::store::flash::{default_capacity, recovery};
+use crate::store::{Stamp, names};
 
 fn areas(directories: &[PathBuf]) -> Result<Vec<StoredPath>> {
     // A missing directory must not pass for a missing file.
@@ -98,7 +98,7 @@ pub fn create(path: &Path, layout: &Path, settings: &Settings) -> Result<bool> {
     if path.symlink_metadata().is_ok() {
         return Ok(false);
     }
-    let home = recovery::canonical(path);
+    let home = names::canonical(path);
     let beside = home.parent().unwrap_or(Path::new("/"));
     let description = describe(&plan, beside, settings)?;
     let text = description.to_text();

@@ -16,7 +16,8 @@ use super::{Doomed, Found, Placed};
 use crate::error::{Context, Error, Kind, Result};
 use crate::span::Piece;
 use crate::store::flash::entry;
-use crate::store::flash::recovery::{self, Progress};
+use crate::store::flash::recovery::Progress;
+use crate::store::names;
 
 /// Read at once: enough to keep all servers busy.
 const STEP: usize = 16 << 20;
@@ -110,8 +111,8 @@ impl Export<'_> {
     pub fn run(&self, progress: Progress<'_>) -> Result<Exported> {
         let file = self.file.canonicalize().context("find", self.file)?;
         let destination = self.destination.map(|path| match self.file.file_name() {
-            Some(name) if path.is_dir() => recovery::canonical(&path.join(name)),
-            _ => recovery::canonical(path),
+            Some(name) if path.is_dir() => names::canonical(&path.join(name)),
+            _ => names::canonical(path),
         });
         let size = match (Found::at(&file)?, destination.filter(|path| *path != file)) {
             (Some(found), None) => self.in_place(&found, progress)?,

@@ -14,8 +14,8 @@ use super::part::{Header, Part};
 use super::{Description, Placed};
 use crate::error::{Context, Error, Kind, Result, optional};
 use crate::extent::Extent;
-use crate::store::flash::{entry, recovery};
-use crate::store::{Stamp, lock};
+use crate::store::flash::entry;
+use crate::store::{Stamp, lock, names};
 use crate::text;
 
 /// Locked in the first part: shared by those who use the file, and alone by an export in place.
@@ -80,7 +80,7 @@ impl Found {
         let mut description = Description::parse(&text).map_err(damaged)?;
         // A part that lay beside the file has moved with their directory.
         let (path, parts) = (path.to_owned(), description.parts().collect::<Vec<_>>());
-        let beside = recovery::canonical(&path).with_file_name("");
+        let beside = names::canonical(&path).with_file_name("");
         for (directory, part) in description.directories.iter_mut().zip(parts) {
             if !part.exists() && part.file_name().is_some_and(|name| beside.join(name).exists()) {
                 directory.clone_from(&beside);

@@ -3,6 +3,7 @@
 
 use std::fs;
 
+use slacache::store::HomeFile;
 use slacache::store::flash::recovery;
 use slacache_fuzz::Site;
 
@@ -15,7 +16,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     (journal["len"], journal["crc"]) = (bytes.len().into(), crc32fast::hash(bytes).into());
     fs::write(path, manifest.to_string()).unwrap();
     fs::write(site.find("flash", ".journal"), bytes).unwrap();
-    let _ = recovery::catch_up(&site.path("home"));
+    let _ = recovery::catch_up(&HomeFile::named(&site.path("home")));
     // Only bytes that pass their record's checksum get home, and only to their own place.
     let home = fs::read(site.path("home")).unwrap();
     assert!(home.len() <= 10 && home.iter().zip(b"abcdefghij").all(|(a, b)| [0, *b].contains(a)));
