@@ -117,7 +117,7 @@ bool shim_type_contents(shim_datatype type, const struct shim_type *sizes, int *
 shim_datatype shim_type_hold(shim_datatype type);
 void shim_type_release(shim_datatype type);
 struct shim_symbols shim_type_symbols(void);
-/* What was last attached to the type, or null. slacache_release_decoded gets it at the type's end. */
+/* What is attached to the type, or null. slacache_release_decoded gets it at the type's end. */
 const void *shim_type_attached(shim_datatype type);
 void shim_type_attach(shim_datatype type, const void *decoded);
 

@@ -17,7 +17,7 @@ mod shim {
 
 use std::ffi::OsString;
 
-use crate::mpi::MpiFile;
+use crate::mpi::{MpiFile, ShortPath};
 use shim::shim_file;
 
 /// What the driver keeps in ROMIO's file.
@@ -26,6 +26,8 @@ struct State {
     /// ROMIO passes the hints before it opens the file.
     hints: Vec<(String, OsString)>,
     open: Option<MpiFile>,
+    /// The open file may need it until the end of its close.
+    short_path: Option<ShortPath>,
 }
 
 impl State {

@@ -13,7 +13,7 @@ use super::{State, hints};
 use crate::comm::{Comm, Host};
 use crate::error::{Kind, Result};
 use crate::file::{self, File, Household, Mode, Options};
-use crate::mpi::{MpiFile, SharedPointer};
+use crate::mpi::{MpiFile, SharedPointer, ShortPath};
 use crate::settings::Sources;
 
 type SideFiles = BTreeMap<u64, (shim_comm, Arc<SharedPointer>)>;
@@ -42,8 +42,10 @@ unsafe fn open(file: shim_file) -> Result<u64> {
         let opening = shim::shim_opening(file);
         let comm = MpiComm::new(opening.comm, false);
         let speaks = comm.rank() == 0;
+        let name = path(opening.name);
+        let short_path = ShortPath::of(&name);
         let options = Options {
-            path: path(opening.name),
+            path: short_path.as_ref().map_or(&name, |short| &short.path).clone(),
             mode: Mode {
                 read: opening.read,
                 write: opening.write,
@@ -67,12 +69,13 @@ unsafe fn open(file: shim_file) -> Result<u64> {
         WATCH.call_once(|| shim::shim_watch_finalize());
         hints::publish(file, opened.settings());
         let pointer = if opening.append { opened.size_at_open() } else { 0 };
-        let opened = MpiFile::new(opened, path(opening.name));
+        let opened = MpiFile::new(opened, name);
         opened.seek(pointer);
         if let Some(number) = opened.shared_pointer.side_file_number() {
             side_files().insert(number, (opening.comm, opened.shared_pointer.clone()));
         }
-        State::of(file).open = Some(opened);
+        let state = State::of(file);
+        (state.open, state.short_path) = (Some(opened), short_path);
         Ok(pointer)
     }
 }

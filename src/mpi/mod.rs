@@ -6,11 +6,13 @@ mod access;
 mod datatype;
 mod decode;
 mod external32;
+mod name;
 mod shared_pointer;
 mod view;
 
 pub use access::{Call, MpiFile, Positioning};
 pub use datatype::{Combiner, Contents, Datatype, Description, Field, Handle, Symbols, Types};
 pub use external32::{Encoding, Scalar};
+pub use name::ShortPath;
 pub use shared_pointer::SharedPointer;
 pub use view::{Representation, View};

@@ -13,9 +13,10 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use bytemuck::{Pod, Zeroable};
-use rustix::fs::{AtFlags, FlockOperation, Mode, OFlags, fcntl_lock, open, openat, unlinkat};
+use rustix::fs::{AtFlags, FlockOperation, Mode, OFlags, fcntl_lock, openat, unlinkat};
 use rustix::io::{Errno, retry_on_intr};
 
+use super::name::directory_of;
 use crate::comm::{Comm, Handle, Reduction};
 use crate::error::{Context, Result, optional};
 
@@ -78,13 +79,6 @@ fn exclude_other_threads() -> MutexGuard<'static, ()> {
 
 fn side_file_name(number: u64) -> String {
     format!(".slacache-pointer-{number:016x}")
-}
-
-fn directory_of(path: &Path) -> Result<OwnedFd> {
-    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
-    let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
-    open(parent.unwrap_or(Path::new(".")), flags, Mode::empty())
-        .context("open the directory of", path)
 }
 
 impl SharedPointer {

@@ -163,11 +163,15 @@ mod tests {
         assert_eq!(pieces.append(&uneven_pair(), 8, 1 << 30, 16), Err(TooLarge::Rows));
     }
 
+    fn offset_count_and_stride() -> impl Strategy<Value = (i64, u64, i64)> {
+        (-9..40i64, prop_oneof![0..4u64, 20..40u64], -6..60i64)
+    }
+
     proptest! {
         #[test]
         fn rows_and_loops_match_a_list_of_every_byte(
             levels in prop::collection::vec(
-                prop::collection::vec((-9..40i64, prop_oneof![0..4u64, 20..40u64], -6..60i64), 1..3),
+                prop::collection::vec(offset_count_and_stride(), 1..3),
                 1..4,
             ),
             skip in 0..5000usize,
@@ -188,7 +192,8 @@ mod tests {
             let ascending = bytes.is_sorted_by(|a, b| a < b);
             prop_assert_eq!(tiling.order() == Order::Ascending, ascending);
 
-            let expected = (0..2).flat_map(|tile| bytes.iter().map(move |at| origin + tile * period + at));
+            let tiles = [origin, origin + period];
+            let expected = tiles.iter().flat_map(|tile| bytes.iter().map(move |at| tile + at));
             let strided = Strided::tiled(&tiling, origin as u64, skip as u64, bytes.len() as u64);
             let walked = strided.cursor().flat_map(Extent::range).map(|at| at as i64);
             prop_assert!(walked.eq(expected.skip(skip).take(bytes.len())));

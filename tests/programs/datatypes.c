@@ -14,7 +14,8 @@ static bool tidy;
 static MPI_Datatype only_leaf = MPI_DATATYPE_NULL;
 static char recipe[4096];
 
-#define EXPECT(condition, what) ((condition) ? (void) 0 : fail("seed %ld: %s: %s", seed, what, recipe))
+#define EXPECT(condition, what)                                                                    \
+    ((condition) ? (void) 0 : fail("seed %ld: %s: %s", seed, what, recipe))
 
 static int draw(int least, int most)
 {
@@ -32,11 +33,13 @@ __attribute__((format(printf, 1, 2))) static void note(const char *format, ...)
 
 static MPI_Datatype draw_leaf(void)
 {
-    MPI_Datatype leaves[] = {MPI_BYTE,      MPI_SHORT,      MPI_INT,      MPI_DOUBLE,
-                             MPI_SHORT_INT, MPI_DOUBLE_INT, MPI_LONG_DOUBLE_INT, MPI_C_FLOAT_COMPLEX,
-                             MPI_DATATYPE_NULL};
+    MPI_Datatype f90_real;
+    MPI_Type_create_f90_real(10, MPI_UNDEFINED, &f90_real);
+    MPI_Datatype leaves[] = {
+        MPI_BYTE, MPI_SHORT, MPI_INT, MPI_DOUBLE, MPI_SHORT_INT, MPI_DOUBLE_INT,
+        MPI_LONG_DOUBLE_INT, MPI_C_FLOAT_COMPLEX, f90_real,
+    };
     int which = draw(0, sizeof leaves / sizeof *leaves - 1);
-    MPI_Type_create_f90_real(10, MPI_UNDEFINED, &leaves[8]);
     note("leaf%d", which);
     return only_leaf != MPI_DATATYPE_NULL ? only_leaf : leaves[which];
 }
@@ -146,9 +149,10 @@ static MPI_Datatype draw_array(int kind, bool large, MPI_Datatype old)
 
 static MPI_Datatype draw_type(int depth)
 {
-    static const char *names[] = {"dup",    "contiguous", "vector",   "indexed",        "indexed_block",
-                                  "subarray", "darray",   "hvector",  "hindexed", "hindexed_block",
-                                  "struct", "resized"};
+    static const char *names[] = {
+        "dup", "contiguous", "vector", "indexed", "indexed_block", "subarray", "darray",
+        "hvector", "hindexed", "hindexed_block", "struct", "resized",
+    };
     if (depth == 0 || draw(0, 7) == 0)
         return draw_leaf();
     int kind = draw(0, only_leaf != MPI_DATATYPE_NULL ? LAST_PORTABLE : RESIZED + 2);
@@ -227,7 +231,7 @@ static Sample draw_sample(void)
 }
 
 /* The sample, and then the region's first byte. MPICH 4.0.2 copies a type in one piece if it takes
- * it for contiguous, and is wrong about a few, such as a struct whose overlap equals its padding. */
+ * it for contiguous, and misjudges a few, such as a struct whose overlap equals its padding. */
 static MPI_Datatype with_a_stray_byte(Sample sample)
 {
     MPI_Datatype type;
@@ -285,7 +289,8 @@ static void scramble(uint8_t *bytes, int length)
 
 static void set_view(int displacement, MPI_Datatype etype, MPI_Datatype filetype, const char *how)
 {
-    MUST(MPI_File_set_view(file, rank * REGION + displacement, etype, filetype, how, MPI_INFO_NULL));
+    displacement += rank * REGION;
+    MUST(MPI_File_set_view(file, displacement, etype, filetype, how, MPI_INFO_NULL));
 }
 
 /* Alone or together, as drawn. Returns the count in bytes. */

@@ -22,7 +22,8 @@ static void read_across(Way way, const char *representation, int file_step, int 
     for (int i = 0; i < 2 * ASKED; i++)
         numbers[i] = UNTOUCHED;
     MPI_Type_create_resized(MPI_INT, 0, memory_step * sizeof(int), &spaced);
-    MPI_Count bytes = call_in_rank_order(file, way, false, ASKED, numbers, ASKED, committed(spaced));
+    MPI_Type_commit(&spaced);
+    MPI_Count bytes = call_in_rank_order(file, way, false, ASKED, numbers, ASKED, spaced);
     MPI_Type_free(&spaced);
     if (bytes != expected * (MPI_Count) sizeof(int))
         fail("%s: the count is %lld bytes, not %d numbers", doing, (long long) bytes, expected);

@@ -11,7 +11,7 @@ enum { CREATE = MPI_MODE_CREATE | MPI_MODE_RDWR, LONGEST_NAME = 255 };
 static const char *prefix;
 
 #define BY_RANK_0(action)                                                                          \
-    (MPI_Barrier(MPI_COMM_WORLD), CHECK(rank != 0 || (action) == 0), MPI_Barrier(MPI_COMM_WORLD))
+    (MPI_Barrier(MPI_COMM_WORLD), CHECK(rank > 0 || !(action)), MPI_Barrier(MPI_COMM_WORLD))
 
 static const char *prefixed(const char *path)
 {
@@ -98,8 +98,13 @@ static void deep_directory(void)
         CHECK(chdir(longest_name()) == 0);
     }
     use_and_delete("data");
+    MPI_File file = open_file(prefixed("data"), CREATE | MPI_MODE_DELETE_ON_CLOSE);
     for (int depth = 0; depth < DEPTH; depth++) {
         CHECK(chdir("..") == 0);
+        if (depth == 0) {
+            append_ranks(file, 0, ranks);
+            MUST(MPI_File_close(&file));
+        }
         BY_RANK_0(rmdir(longest_name()));
     }
 }
@@ -114,7 +119,8 @@ static void moves(int mode)
     CHECK(chdir("../other") == 0);
     BY_RANK_0(rename("../old", "../new") || rename("../new/data", "../new/moved"));
     /* These take the names that the file had. */
-    BY_RANK_0(mkdir("../old", 0700) || fclose(fopen("../old/data", "w")) || fclose(fopen("data", "w")));
+    BY_RANK_0(mkdir("../old", 0700) || fclose(fopen("../old/data", "w")));
+    BY_RANK_0(fclose(fopen("data", "w")));
     append_ranks(file, 1, ranks);
     MUST(MPI_File_close(&file));
     CHECK(chdir("..") == 0);
