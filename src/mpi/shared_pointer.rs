@@ -13,7 +13,9 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use bytemuck::{Pod, Zeroable};
-use rustix::fs::{AtFlags, FlockOperation, Mode, OFlags, fcntl_lock, openat, unlinkat};
+use rustix::fs::{
+    Advice, AtFlags, FlockOperation, Mode, OFlags, fadvise, fcntl_lock, openat, unlinkat,
+};
 use rustix::io::{Errno, retry_on_intr};
 
 use super::name::directory_of;
@@ -112,13 +114,13 @@ impl SharedPointer {
     }
 
     fn open_side_file(&self, directory: &OwnedFd, number: u64) -> Result<File> {
-        let (flags, mode) =
-            (OFlags::RDWR | OFlags::CLOEXEC | OFlags::NOFOLLOW, Mode::RUSR | Mode::WUSR);
-        let attempt = |flags| openat(directory, side_file_name(number), flags, mode);
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::CLOEXEC | OFlags::NOFOLLOW;
+        let attempt = || openat(directory, side_file_name(number), flags, Mode::RUSR | Mode::WUSR);
         // GlusterFS may refuse one of two hosts that create a file at once, even without O_EXCL.
-        let opened = match attempt(flags | OFlags::CREATE) {
-            Err(Errno::EXIST) => attempt(flags),
-            other => other,
+        // It also caches a file that is opened while the descriptor that created it is still open.
+        let opened = match attempt().map(drop) {
+            Ok(()) | Err(Errno::EXIST) => attempt(),
+            Err(error) => Err(error),
         };
         opened.map(File::from).context("create the shared pointer's side file beside", &self.path)
     }
@@ -140,6 +142,10 @@ impl SharedPointer {
         let file = &**opened.insert(file);
         let lock = |how| retry_on_intr(|| fcntl_lock(file, how));
         lock(FlockOperation::LockExclusive).context("lock the shared pointer of", &self.path)?;
+        if matches!(self.place, Place::SideFile { .. }) {
+            // Not every file system drops its cached pages when a lock is taken. It is only advice.
+            let _ = fadvise(file, 0, None, Advice::DontNeed);
+        }
         let old = update_at(file, slot * POINTER_BYTES, change);
         lock(FlockOperation::Unlock).context("unlock the shared pointer of", &self.path)?;
         old.context("move the shared pointer of", &self.path)

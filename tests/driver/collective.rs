@@ -86,7 +86,8 @@ fn bytes_that_nobody_wrote_read_as_zero() {
     site.job("f", 1).run(|rank| {
         rank.write(at(20 * K, 1), &content);
         assert_same(&rank.try_read(at(0, 40 * K)).unwrap(), &content[..=20 * K]);
-        rank.check(vector(0, 10, K, 40), &content);
+        let strided = rank.try_read(vector(0, 10, K, 40)).unwrap();
+        assert_same(&strided, &[&[0; 200][..], &[7]].concat());
     });
 }
 
