@@ -5,6 +5,8 @@
 //! loaded, in long runs. Writes invalidate.
 
 mod ahead;
+#[cfg(test)]
+mod interleavings;
 mod keep;
 mod lease;
 mod lift;

@@ -3,6 +3,7 @@
 mod arena;
 mod board;
 mod census;
+pub(crate) mod explore;
 mod frames;
 mod index;
 mod node;

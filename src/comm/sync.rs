@@ -11,6 +11,7 @@ use bytemuck::Zeroable;
 use rustix::thread::futex;
 
 use super::arena::{Arena, Carving};
+use super::explore;
 use crate::error::Result;
 use crate::signals::{self, Deferred};
 
@@ -44,7 +45,11 @@ impl<T> Locked<T> {
 
     pub fn lock(&self) -> Guard<'_, T> {
         // SAFETY: the creator initialised the mutex.
-        unsafe { libc::pthread_mutex_lock(self.mutex.start()) };
+        unsafe {
+            if !explore::wait_until(|| libc::pthread_mutex_trylock(self.mutex.start()) == 0) {
+                libc::pthread_mutex_lock(self.mutex.start());
+            }
+        }
         Guard { locked: self, _signals: None, same_thread: PhantomData }
     }
 
@@ -93,6 +98,7 @@ impl<T> Drop for Guard<'_, T> {
     fn drop(&mut self) {
         // SAFETY: this thread locked the mutex.
         unsafe { libc::pthread_mutex_unlock(self.locked.mutex.start()) };
+        explore::wait_until(|| true);
     }
 }
 
@@ -122,6 +128,9 @@ impl Event {
 
     /// Sleeps unless there has been a notice since `ticket`. It may return early.
     pub fn wait(&self, ticket: u32, timeout: Option<Duration>) {
+        if explore::wait_until(|| timeout.is_some() || self.ticket() != ticket) {
+            return;
+        }
         let timeout = timeout.and_then(|timeout| futex::Timespec::try_from(timeout).ok());
         let awaited = ticket | Event::AWAITED;
         // If this fails, another sleeper has set the bit, or the wait returns at once.

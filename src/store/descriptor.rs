@@ -21,13 +21,15 @@ pub fn flush(file: &File) -> Result<()> {
     Ok(unsafe { rustix::io::try_close(copy) }?)
 }
 
-/// Waits for the writes to `file` that are under way on this host. A local file system moves the
+/// Waits for the writes to `file` that are under way on this host. A `local` file system moves the
 /// file's times when a write starts, and holds the inode's lock until it ends. These two calls
 /// change nothing, but take that lock: the first needs no writable mount, and the second also
-/// waits for direct I/O. Servers of other file systems move the times with each piece of a write.
-pub fn await_writers(file: &File) {
+/// waits for direct I/O. A file server moves the times with each piece of a write.
+pub fn await_writers(file: &File, local: bool) {
     let _ = rustix::fs::seek(file, SeekFrom::Data(i64::MAX as u64));
-    let _ = rustix::fs::fremovexattr(file, "user.slacache.absent");
+    if local {
+        let _ = rustix::fs::fremovexattr(file, "user.slacache.absent");
+    }
 }
 
 /// Allocates the first `size` bytes. Nothing else may be writing the file.

@@ -384,7 +384,7 @@ impl Home {
     /// Returns once no write to the file that had begun before this call is still under way.
     pub fn await_writers(&self) {
         if let Ok(file) = self.file() {
-            descriptor::await_writers(file);
+            descriptor::await_writers(file, self.access.pace() != Pace::LikelySlow);
         }
     }
 

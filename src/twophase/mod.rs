@@ -10,6 +10,8 @@ mod domains;
 mod ending;
 mod exchange;
 mod failures;
+#[cfg(test)]
+pub(crate) mod interleavings;
 mod mover;
 mod orders;
 mod pipeline;

@@ -207,11 +207,11 @@ impl Flash {
             let (mut found, mut missing) = (Vec::new(), Vec::new());
             let outcome = self
                 .with_tables(|tables| tables.split(pieces, &mut found, &mut missing))
-                .and_then(|()| self.fetch(&mut found));
+                .and_then(|()| match !found.is_empty() && self.state.in_conflict.load(SeqCst) {
+                    true => Err(Error::new(Kind::Io, conflict::FOR_READS)),
+                    false => self.fetch(&mut found),
+                });
             match outcome {
-                Ok(()) if !found.is_empty() && self.state.in_conflict.load(SeqCst) => {
-                    return Err(Error::new(Kind::Io, conflict::FOR_READS));
-                }
                 Ok(()) => return Ok(missing),
                 Err(_) if self.state.reclaims.load(SeqCst) != reclaims => {}
                 Err(error) if self.state.undrained.load(SeqCst) => return Err(error),

@@ -1,0 +1,41 @@
+//! The cache under many schedules: leases, loads, evictions and the writes that invalidate.
+
+use super::Cache;
+use crate::comm::explore::interleavings;
+use crate::extent::Extent;
+use crate::request::{Request, Strided};
+use crate::twophase::Readers;
+use crate::twophase::interleavings::{BLOCK, Cell, Fixture};
+
+#[test]
+fn cached_block_is_never_older_than_a_returned_write_and_no_frame_is_lost() {
+    // Room for every block, and for so few that reads evict each other's.
+    for (memory, flash) in [("64K", false), ("16K", false), ("16K", true)] {
+        interleavings(100, move || {
+            let mut open = Fixture::new(memory, flash);
+            let cache = Cache::new(&mut open.arena, open.pipeline.clone(), &open.settings).unwrap();
+            let cells = [Cell::new(0, BLOCK + 9), Cell::new(BLOCK + 9, 2 * BLOCK)];
+            let read = |cell: &Cell| {
+                cell.check(|bytes| {
+                    let request = Request::new(Strided::contiguous(cell.extent), bytes);
+                    cache.read(request.walk(), Readers::Processes(2)).unwrap();
+                })
+            };
+            let [first, second] = cells.each_ref().map(|cell| {
+                || {
+                    for _ in 0..2 {
+                        cell.write(|pieces| {
+                            open.stage(pieces);
+                            cache.invalidate([cell.extent]);
+                        });
+                        cells.iter().for_each(read);
+                    }
+                }
+            });
+            let reads = || cells.iter().cycle().take(6).for_each(read);
+            open.run(&cells, &[&first, &second, &reads]);
+            cache.invalidate([Extent::ALL]);
+            open.assert_no_frame_is_held();
+        });
+    }
+}
