@@ -27,6 +27,9 @@ const MOST_LANES: u64 = 16;
 /// A fast placed file moves this much in less time than it takes to wake a thread for each part.
 const WORTH_THREADS: u64 = 1 << 20;
 
+/// Hears of each extent that a write has stored, also if the write then fails.
+pub(super) type OnStored<'a> = &'a (dyn Fn(Extent) + Sync);
+
 /// One read of the home file.
 pub struct Fetched<'p, 'a> {
     pub pieces: &'p [Piece<'a>],
@@ -247,21 +250,33 @@ impl Home {
         Ok(outcome)
     }
 
-    fn write_run(&self, run: &[Piece<'_>], distance: Option<Distance>) -> Result<()> {
+    fn write_run(
+        &self,
+        run: &[Piece<'_>],
+        distance: Option<Distance>,
+        stored: OnStored<'_>,
+    ) -> Result<()> {
         let (file, extent) = (self.file_to_write()?, reach(run));
-        let (outcome, _) = self.meters.write.time(extent, distance, || vectored::write(file, run));
+        let write = || vectored::write_counting(file, run);
+        let ((len, outcome), _) = self.meters.write.time(extent, distance, write);
+        stored(Extent::new(extent.offset, len));
         self.unsynced.store(true, SeqCst);
         outcome.context("write", self.path())?;
         self.stats.moved(Operation::Write, Tier::Home, extent.len, [extent]);
         Ok(())
     }
 
-    fn write_placed(&self, placed: &Placed, pieces: &[Piece<'_>]) -> Result<()> {
+    fn write_placed(
+        &self,
+        placed: &Placed,
+        pieces: &[Piece<'_>],
+        stored: OnStored<'_>,
+    ) -> Result<()> {
         let Some(first) = pieces.first() else { return Ok(()) };
         let (meter, bytes) = (&self.meters.write, total_bytes(pieces));
         let in_turn = meter.is_fast() && bytes < WORTH_THREADS;
         let extent = Extent::new(first.offset, bytes);
-        let (on_flash, _) = meter.time(extent, None, || placed.write(pieces, in_turn));
+        let (on_flash, _) = meter.time(extent, None, || placed.write(pieces, in_turn, stored));
         self.unsynced.store(true, SeqCst);
         self.count(Operation::Write, bytes, on_flash?, runs(pieces).map(reach));
         Ok(())
@@ -269,37 +284,44 @@ impl Home {
 
     /// Writes `pieces` in the order given. Holes are skipped, never read and rewritten.
     pub fn write(&self, pieces: &[Piece<'_>]) -> Result<()> {
+        self.write_in_order(pieces, &|_| {})
+    }
+
+    pub(super) fn write_in_order(&self, pieces: &[Piece<'_>], stored: OnStored<'_>) -> Result<()> {
         match self.access.placed() {
-            Some(placed) => self.write_placed(placed, pieces),
+            Some(placed) => self.write_placed(placed, pieces, stored),
             None => mapped::groups(pieces).try_for_each(|(group, dense)| {
                 // Only a local file system has one page cache for all who write the file.
                 if dense && self.access.pace() != Pace::LikelySlow {
-                    self.write_dense(group)
+                    self.write_dense(group, stored)
                 } else {
-                    self.write_runs(group)
+                    self.write_runs(group, stored)
                 }
             }),
         }
     }
 
-    fn write_runs(&self, pieces: &[Piece<'_>]) -> Result<()> {
-        runs(pieces).try_for_each(|run| self.write_run(run, None))
+    fn write_runs(&self, pieces: &[Piece<'_>], stored: OnStored<'_>) -> Result<()> {
+        runs(pieces).try_for_each(|run| self.write_run(run, None, stored))
     }
 
-    fn write_dense(&self, group: &[Piece<'_>]) -> Result<()> {
-        let [first, inner @ .., last] = group else { return self.write_runs(group) };
+    fn write_dense(&self, group: &[Piece<'_>], stored: OnStored<'_>) -> Result<()> {
+        let [first, inner @ .., last] = group else { return self.write_runs(group, stored) };
         // The last piece gives the file its size, and the first, afterwards, its time.
-        self.write_run(&[*last], None)?;
+        self.write_run(&[*last], None, stored)?;
         let file = File::options().read(true).write(true).open(descriptor::alias(self.file()?));
         match file.and_then(|file| mapped::write(&file, inner)) {
-            Ok(()) => self.count(Operation::Write, total_bytes(inner), 0, runs(inner).map(reach)),
-            Err(_) => self.write_runs(inner)?,
+            Ok(()) => {
+                runs(inner).map(reach).for_each(stored);
+                self.count(Operation::Write, total_bytes(inner), 0, runs(inner).map(reach));
+            }
+            Err(_) => self.write_runs(inner, stored)?,
         }
-        self.write_run(&[*first], None)
+        self.write_run(&[*first], None, stored)
     }
 
     /// Writes sorted, disjoint `pieces` so that every server is busy and sees its own in order.
-    pub(super) fn write_sorted(&self, pieces: &[Piece<'_>]) -> Result<()> {
+    pub(super) fn write_sorted(&self, pieces: &[Piece<'_>], stored: OnStored<'_>) -> Result<()> {
         let Striping { servers, stripe } = self.striping;
         let (bytes, count) = (total_bytes(pieces), runs(pieces).count() as u64);
         let lanes = match servers {
@@ -314,7 +336,7 @@ impl Home {
             _ => servers.min(MOST_LANES),
         };
         if lanes == 1 {
-            return self.write(pieces);
+            return self.write_in_order(pieces, stored);
         }
         let cut: Vec<Piece<'_>> = pieces.iter().flat_map(|piece| piece.cut(stripe)).collect();
         let lane_of = |piece: &Piece<'_>| {
@@ -332,7 +354,9 @@ impl Home {
         }
         queues.retain(|queue| !queue.is_empty());
         helper::each_at_once(queues, |queue| {
-            queue.into_iter().try_for_each(|(run, distance)| self.write_run(run, Some(distance)))
+            queue
+                .into_iter()
+                .try_for_each(|(run, distance)| self.write_run(run, Some(distance), stored))
         })
     }
 

@@ -10,17 +10,18 @@ use crate::span::{Piece, reach};
 /// Linux's limit on the buffers of one call.
 pub const MOST_BUFFERS: usize = 1024;
 
-/// Returns the bytes moved, which fall short only if a call moves nothing.
+/// Counts the bytes moved in `done`, which starts at zero. Without an error, they fall short only
+/// if a call moves nothing.
 fn repeat(
     call: Operation,
     file: &File,
     offset: u64,
     mut buffers: &mut [libc::iovec],
-) -> Result<u64> {
-    let mut done = 0;
+    done: &mut u64,
+) -> Result<()> {
     while !buffers.is_empty() {
         let count = buffers.len().min(MOST_BUFFERS) as i32;
-        let (descriptor, at) = (file.as_raw_fd(), (offset + done) as libc::off_t);
+        let (descriptor, at) = (file.as_raw_fd(), (offset + *done) as libc::off_t);
         // SAFETY: the buffers come from spans that the caller still holds.
         let moved = unsafe {
             match (call, &*buffers) {
@@ -40,7 +41,7 @@ fn repeat(
             Err(error) if error.kind() == ErrorKind::Interrupted => continue,
             Err(error) => return Err(error),
         };
-        done += moved as u64;
+        *done += moved as u64;
         while buffers.first().is_some_and(|first| first.iov_len <= moved) {
             moved -= buffers[0].iov_len;
             buffers = &mut buffers[1..];
@@ -50,12 +51,12 @@ fn repeat(
             first.iov_len -= moved;
         }
     }
-    Ok(done)
+    Ok(())
 }
 
-fn transfer(call: Operation, file: &File, run: &[Piece<'_>]) -> Result<u64> {
+fn transfer(call: Operation, file: &File, run: &[Piece<'_>], done: &mut u64) -> Result<()> {
     if let [only] = run {
-        return repeat(call, file, only.offset, &mut [only.span.iovec()]);
+        return repeat(call, file, only.offset, &mut [only.span.iovec()], done);
     }
     let mut buffers: Vec<libc::iovec> = Vec::with_capacity(run.len());
     for next in run.iter().map(|piece| piece.span.iovec()) {
@@ -66,7 +67,7 @@ fn transfer(call: Operation, file: &File, run: &[Piece<'_>]) -> Result<u64> {
             _ => buffers.push(next),
         }
     }
-    repeat(call, file, run.first().map_or(0, |first| first.offset), &mut buffers)
+    repeat(call, file, run.first().map_or(0, |first| first.offset), &mut buffers, done)
 }
 
 /// Makes one call for `piece`, and returns whether that moved all of it.
@@ -89,7 +90,8 @@ pub fn once(operation: Operation, file: &File, piece: Piece<'_>) -> Result<bool>
 
 /// Fills `run`, which is unbroken in the file. Returns the bytes that the file had.
 pub fn read(file: &File, run: &[Piece<'_>]) -> Result<u64> {
-    transfer(Operation::Read, file, run)
+    let mut done = 0;
+    transfer(Operation::Read, file, run, &mut done).map(|()| done)
 }
 
 /// As `read`, with zeros past the end of the file.
@@ -104,6 +106,13 @@ pub fn read_or_zero(file: &File, run: &[Piece<'_>]) -> Result<u64> {
 
 /// Writes all of `run`, which is unbroken in the file.
 pub fn write(file: &File, run: &[Piece<'_>]) -> Result<()> {
-    let written = transfer(Operation::Write, file, run)?;
-    if written < reach(run).len { Err(ErrorKind::WriteZero.into()) } else { Ok(()) }
+    write_counting(file, run).1
+}
+
+/// As `write`, with the bytes from the start of `run` that were written even if it failed.
+pub fn write_counting(file: &File, run: &[Piece<'_>]) -> (u64, Result<()>) {
+    let mut done = 0;
+    let outcome = transfer(Operation::Write, file, run, &mut done);
+    let whole = if done < reach(run).len { Err(ErrorKind::WriteZero.into()) } else { Ok(()) };
+    (done, outcome.and(whole))
 }

@@ -3,16 +3,18 @@
 //! A byte is stored, or stays dirty for a later try, or is *rejected*: the file can never be that
 //! large, so it is dropped, and each rank of the node is told once.
 
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
+use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 
 use super::Home;
 use crate::comm::{Arena, Board};
 use crate::error::{Error, Kind, Result};
 use crate::extent::Extent;
-use crate::span::{Piece, reach, runs};
+use crate::span::{Piece, reach};
 
 /// Writes that fail slowly, as on a server that is down, are not tried one by one for longer.
 const TIME_FOR_FAILURES: Duration = Duration::from_secs(1);
@@ -39,15 +41,21 @@ impl Unstored {
         self
     }
 
-    /// The runs of `pieces` that are not among the extents.
+    /// The parts of `pieces` that are not among the extents.
     pub fn others_among(&self, pieces: &[Piece<'_>]) -> Vec<Extent> {
-        let mut others = Vec::new();
-        let extents = pieces.iter().map(|piece| piece.extent());
-        for extent in extents.filter(|extent| self.extents.binary_search(extent).is_err()) {
-            extent.append_to(&mut others);
-        }
-        others
+        without(pieces, &self.extents).into_iter().map(Piece::extent).collect()
     }
+}
+
+/// The parts of `pieces` that lie outside `extents`.
+fn without<'a>(pieces: &[Piece<'a>], extents: &[Extent]) -> Vec<Piece<'a>> {
+    let ranges = extents.iter().filter(|extent| !extent.is_empty()).map(|extent| extent.range());
+    let (taken, mut rest) = (RangeSet::from_iter(ranges), Vec::new());
+    for piece in pieces {
+        let whole = piece.extent().range();
+        rest.extend(taken.gaps(&whole).map(|gap| piece.part(Extent::between(gap.start, gap.end))));
+    }
+    rest
 }
 
 #[derive(Serialize, Deserialize)]
@@ -105,35 +113,32 @@ impl Rejections {
 }
 
 impl Home {
-    /// Stores as much of the sorted, disjoint `pieces` as can be. Each fails or succeeds whole.
+    /// Stores as much of the sorted, disjoint `pieces` as can be.
     pub fn write_back(&self, pieces: &[Piece<'_>]) -> Result<(), Unstored> {
         let in_order = pieces.windows(2).all(|pair| pair[0].end() <= pair[1].offset);
         assert!(in_order, "dirty pieces overlap in {}", reach(pieces));
-        let Err(error) = self.write_sorted(pieces) else { return Ok(()) };
+        let done = Mutex::new(Vec::new());
+        let lock = || done.lock().expect("no panic under this lock");
+        let note = |extent: Extent| extent.append_to(&mut lock());
+        let Err(mut error) = self.write_sorted(pieces, &note) else { return Ok(()) };
 
-        // Any of them may have been written. Nobody has been told so yet, so they may go again.
-        let (mut unstored, mut failing) = (Unstored::from(error), Duration::ZERO);
-        let mut write = |pieces: &[Piece<'_>]| {
-            let start = (failing < TIME_FOR_FAILURES).then(Instant::now)?;
-            Some(self.write(pieces).inspect_err(|error| {
-                if error.kind != Kind::TooLarge {
-                    failing += start.elapsed();
+        // One bad piece must not keep the others from home.
+        let (rest, mut failing) = (without(pieces, &lock()), Duration::ZERO);
+        for &piece in &rest {
+            let start = Instant::now();
+            match self.write_in_order(&[piece], &note) {
+                Ok(()) => {}
+                Err(cause) if cause.kind == Kind::TooLarge => {
+                    self.rejections.add(piece.extent(), &cause);
+                    note(piece.extent());
                 }
-            }))
-        };
-        let failed_runs = runs(pieces).filter(|run| run.len() == 1 || write(run) != Some(Ok(())));
-        for piece in failed_runs.flatten().collect::<Vec<_>>() {
-            match write(&[*piece]) {
-                Some(Ok(())) => {}
-                Some(Err(error)) if error.kind == Kind::TooLarge => {
-                    self.rejections.add(piece.extent(), &error);
-                }
-                failed => {
-                    unstored.error = failed.and_then(Result::err).unwrap_or(unstored.error);
-                    unstored.extents.push(piece.extent());
-                }
+                Err(cause) => (error, failing) = (cause, failing + start.elapsed()),
+            }
+            if failing > TIME_FOR_FAILURES {
+                break;
             }
         }
-        if unstored.extents.is_empty() { Ok(()) } else { Err(unstored) }
+        let extents: Vec<_> = without(&rest, &lock()).into_iter().map(Piece::extent).collect();
+        if extents.is_empty() { Ok(()) } else { Err(Unstored { error, extents }) }
     }
 }

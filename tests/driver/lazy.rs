@@ -19,7 +19,7 @@ pub fn leave_undrained(site: &Site, name: &str) -> Vec<u8> {
     content
 }
 
-fn open_error(job: Job) -> String {
+pub fn open_error(job: Job) -> String {
     job.try_run(|_| {}).err().expect("the open fails").message
 }
 
@@ -113,28 +113,29 @@ fn damaged_journal_is_an_error() {
 }
 
 #[test]
-fn home_changed_or_replaced_behind_undrained_data_fails_the_open_and_keeps_both() {
-    for replace in [false, true] {
-        let site = Site::new(1);
-        leave_undrained(&site, "f");
-        let theirs = site.create(if replace { "g" } else { "f" }, 2, 10);
-        if replace {
-            std::fs::rename(site.path("g"), site.path("f")).unwrap();
-        }
-        let error = open_error(site.job("f", 2));
-        assert!(error.contains("--force") && error.contains("--discard"), "{error}");
-        assert_eq!((site.content("f"), site.flash_bytes(".log")), (theirs, M));
-    }
+fn home_changed_behind_undrained_data_fails_the_open_and_keeps_both() {
+    let site = Site::new(1);
+    leave_undrained(&site, "f");
+    let theirs = site.create("f", 2, 10);
+    let error = open_error(site.job("f", 2));
+    assert!(error.contains("--force") && error.contains("--discard"), "{error}");
+    assert_eq!((site.content("f"), site.flash_bytes(".log")), (theirs, M));
 }
 
 #[test]
-fn renamed_file_keeps_its_undrained_data() {
-    for name in ["g", "../moved"] {
-        let site = Site::new(1);
-        let content = leave_undrained(&site, "f");
-        std::fs::rename(site.path("f"), site.path(name)).unwrap();
-        lazy(&site, name, 1).run(|rank| rank.check(at(0, M), &content));
-    }
+fn damaged_undrained_data_fails_its_reads_and_each_drain_but_no_write() {
+    let site = Site::new(1);
+    let content = [leave_undrained(&site, "f"), noise(2, K)].concat();
+    damage(&site.files_on(0, ".log")[0]);
+    lazy(&site, "f", 1).run(|rank| {
+        assert!(rank.try_read(at(512 * K, K)).unwrap_err().message.contains("checksum"));
+        rank.write(at(M, K), &content);
+        rank.check(at(M, K), &content);
+        // New bytes in its place end the loss.
+        rank.write(at(512 * K, 8 * K), &content);
+    });
+    site.job("f", 1).run(|_| {});
+    assert_same(&site.content("f"), &content);
 }
 
 #[test]

@@ -6,12 +6,14 @@
  *   mark TEXT                       appends a line to the file `marks`
  *   die MICROSECONDS                has this rank killed after that long, whatever it is doing
  *   tick MICROSECONDS               interrupts this rank with a signal, again and again
+ *   delete, chdir DIRECTORY         MPI_File_delete of the file's name; chdir()
  *   handler                         sets an error handler that reports `handled`
  *   run COMMAND                     through the shell */
 #include "support.h"
 
 #include <signal.h>
 #include <time.h>
+#include <unistd.h>
 
 enum { PIECE = 1000 };
 
@@ -113,6 +115,8 @@ static int take(const char *step, const char *rest, const char *name)
         return MPI_File_sync(file);
     if (IS("barrier"))
         return MPI_Barrier(MPI_COMM_WORLD);
+    if (IS("delete"))
+        return MPI_File_delete(name, MPI_INFO_NULL);
     if (IS("resize"))
         return MPI_File_set_size(file, first);
     if (IS("write") || IS("read"))
@@ -122,6 +126,9 @@ static int take(const char *step, const char *rest, const char *name)
     if (IS("mark")) {
         FILE *marks = fopen("marks", "a");
         CHECK(marks != NULL && fputs(rest, marks) >= 0 && fclose(marks) == 0);
+    } else if (IS("chdir")) {
+        char directory[4096];
+        CHECK(sscanf(rest, "%4095s", directory) == 1 && chdir(directory) == 0);
     } else if (IS("die")) {
         send_later(SIGKILL, first, false);
     } else if (IS("tick")) {

@@ -10,3 +10,4 @@ mod recording;
 #[path = "../driver/site.rs"]
 mod site;
 mod whims;
+mod write_back;

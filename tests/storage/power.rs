@@ -132,7 +132,7 @@ fn survive(
     Ok(())
 }
 
-fn placed_site() -> Site {
+pub fn placed_site() -> Site {
     let site = Site::new(2);
     let plan = site.root.path().join("plan");
     let regions = "[{ start = 0, disk_stripe = '8K', flash_stripe = '20K' }]";

@@ -53,12 +53,13 @@ fn with_one_failed_sync(site: &Site, suffix: &'static str, work: impl FnOnce()) 
 
 /// The kernel reports a failed write-back once, and drops the pages.
 #[test]
-fn failed_sync_of_the_home_file_is_not_forgotten_by_the_next() {
+fn failed_sync_of_the_home_file_fails_every_later_sync_but_no_write() {
     let (site, content) = (Site::new(1), noise(1, M));
     with_one_failed_sync(&site, "/f", || {
         let rank = site.job("f", 1).open(&ThreadComm::world(1)[0]).unwrap();
         rank.write(at(0, M), &content);
         for _ in 0..2 {
+            rank.write(at(0, K), &content);
             let message = rank.file.sync().unwrap_err().message;
             assert!(message.contains("Input/output error") && message.contains("/f"), "{message}");
         }

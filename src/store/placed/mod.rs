@@ -23,6 +23,7 @@ pub use table::{Region, Round, Servers, StripeTable, Stripes};
 use std::fs::File;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
+use super::home::OnStored;
 use crate::error::Result;
 use crate::extent::{Extent, Striping};
 use crate::span::{Piece, total_bytes};
@@ -71,27 +72,32 @@ impl Placed {
         &self.parts[0].file
     }
 
-    /// Hands each part its share of `pieces`: one after the other only if `in_turn`.
+    /// Hands each part its share of `pieces`, and where each of those starts in the file: one part
+    /// after the other only if `in_turn`.
     fn scatter(
         &self,
         pieces: &[Piece<'_>],
         in_turn: bool,
-        transfer: impl Fn(usize, &[Piece<'_>]) -> Result<()> + Sync,
+        transfer: impl Fn(usize, &[Piece<'_>], &[u64]) -> Result<()> + Sync,
     ) -> Result<u64> {
-        let mut lanes: Vec<_> = (0..self.parts.len()).map(|part| (part, Vec::new())).collect();
+        let mut lanes: Vec<_> =
+            (0..self.parts.len()).map(|part| (part, Vec::new(), Vec::new())).collect();
         for piece in pieces {
             let mut offset = piece.offset;
             while offset < piece.end() {
                 let (part, stretch) = self.table.locate(offset);
                 let extent = Extent::new(offset, stretch.len.min(piece.end() - offset));
                 lanes[part].1.push(Part::holding(stretch.offset, piece.part(extent)));
+                lanes[part].2.push(offset);
                 offset = extent.end();
             }
         }
         let on_flash = lanes[self.table.servers().disks..].iter();
-        let on_flash = on_flash.map(|(_, share)| total_bytes(share)).sum();
-        lanes.retain(|(_, share)| !share.is_empty());
-        let serve = |(part, share): &(usize, Vec<Piece<'_>>)| transfer(*part, share);
+        let on_flash = on_flash.map(|(_, share, _)| total_bytes(share)).sum();
+        lanes.retain(|(_, share, _)| !share.is_empty());
+        let serve = |(part, share, offsets): &(usize, Vec<Piece<'_>>, Vec<u64>)| {
+            transfer(*part, share, offsets)
+        };
         if in_turn { lanes.iter().try_for_each(serve) } else { self.crew.each(&lanes, serve) }?;
         Ok(on_flash)
     }
@@ -99,7 +105,7 @@ impl Placed {
     /// Fills `pieces`, with zeros where nothing was written.
     pub fn read(&self, pieces: &[Piece<'_>], in_turn: bool) -> Result<Moved> {
         let end = AtomicU64::new(0);
-        let on_flash = self.scatter(pieces, in_turn, |part, share| {
+        let on_flash = self.scatter(pieces, in_turn, |part, share, _| {
             end.fetch_max(self.table.size_given(part, self.parts[part].read(share)?), SeqCst);
             Ok(())
         })?;
@@ -107,8 +113,20 @@ impl Placed {
     }
 
     /// Each part gets its share of `pieces` in the order given. Returns the bytes for flash.
-    pub fn write(&self, pieces: &[Piece<'_>], in_turn: bool) -> Result<u64> {
-        self.scatter(pieces, in_turn, |part, share| self.parts[part].write(share))
+    pub(super) fn write(
+        &self,
+        pieces: &[Piece<'_>],
+        in_turn: bool,
+        stored: OnStored<'_>,
+    ) -> Result<u64> {
+        self.scatter(pieces, in_turn, |part, share, offsets| {
+            let (mut done, outcome) = self.parts[part].write(share);
+            for (piece, &offset) in share.iter().zip(offsets) {
+                stored(Extent::new(offset, done.min(piece.bytes())));
+                done = done.saturating_sub(piece.bytes());
+            }
+            outcome
+        })
     }
 
     pub fn size(&self) -> Result<u64> {

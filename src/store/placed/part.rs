@@ -179,8 +179,17 @@ impl Part {
         outcome.context(action, &self.path)
     }
 
-    pub fn write(&self, pieces: &[Piece<'_>]) -> Result<()> {
-        self.change("write", |file| runs(pieces).try_for_each(|run| vectored::write(file, run)))
+    /// Also returns the bytes written, in the order given.
+    pub fn write(&self, pieces: &[Piece<'_>]) -> (u64, Result<()>) {
+        let mut done = 0;
+        let outcome = self.change("write", |file| {
+            runs(pieces).try_for_each(|run| {
+                let (len, outcome) = vectored::write_counting(file, run);
+                done += len;
+                outcome
+            })
+        });
+        (done, outcome)
     }
 
     pub fn resize(&self, len: u64) -> Result<()> {

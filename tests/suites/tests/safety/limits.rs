@@ -82,6 +82,18 @@ fn a_limit_on_file_size_shrinks_the_memory_and_does_not_kill_the_job() {
 }
 
 #[test]
+fn a_write_beyond_the_largest_file_fails_by_itself() {
+    let (scratch, script) =
+        (Scratch::default(), Script::overwrites(|script| script.on(1, "write 2000000000 8 1")));
+    let job = script.job(&scratch, scratch.path("data")).every_stage();
+    let outcome = job.under(&["prlimit", "--fsize=1000000000"]).run();
+    assert_eq!(outcome.assert_no_errors().reported(1, "failed"), "write");
+    assert!(outcome.reported(1, "message").contains("File too large"), "{outcome}");
+    assert_eq!([0, 2].map(|rank| outcome.reported(rank, "class")), ["MPI_SUCCESS"; 2]);
+    script.assert_complete(scratch.path("data"));
+}
+
+#[test]
 fn a_stream_of_signals_changes_nothing() {
     for drain in ["sync", "lazy"] {
         let scratch = Scratch::default();

@@ -1,9 +1,11 @@
 //! Crashes, failing devices, limits and other users, through the real MPICH.
 
 mod damage;
+mod endings;
 mod faults;
 #[path = "../../../history/mod.rs"]
 mod history;
+mod identity;
 mod kills;
 mod leaks;
 mod limits;

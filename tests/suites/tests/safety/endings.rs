@@ -1,0 +1,54 @@
+//! A job that aborts, or exits from a signal handler, ends and keeps the writes that had returned.
+
+use std::fs;
+
+use slacache_suites::{Job, Outcome, Program, Scratch, can_pretend_hosts};
+
+/// The length of the file that pieces.h describes.
+const PIECES: usize = 3001 * 240;
+
+#[track_caller]
+fn end(ranks: usize, arguments: &[&str], configure: impl Fn(Job) -> Job) -> Outcome {
+    let scratch = Scratch::default();
+    let job = Job::new(&scratch, &Program::c("endings"), ranks).arg(scratch.name("data"));
+    let outcome = configure(job.args(arguments).slow_home()).run();
+    let found = fs::read(scratch.path("data")).unwrap();
+    let expected = (1..=251).cycle().take(PIECES);
+    assert!(found.into_iter().take(PIECES).eq(expected), "writes are lost: {outcome}");
+    outcome
+}
+
+#[test]
+fn abort_and_fatal_errors_send_staged_writes_home() {
+    for ending in ["abort", "fatal"] {
+        assert!(!end(3, &[ending], |job| job).status.success());
+        assert!(
+            !end(3, &[ending], |job| job.every_stage().setting("drain", "lazy")).status.success()
+        );
+    }
+}
+
+#[test]
+fn abort_waits_for_the_collective_writes_that_other_hosts_hold() {
+    if can_pretend_hosts() {
+        end(3, &["abort"], |job| job.hosts(3));
+    }
+}
+
+#[test]
+fn abort_leaves_time_for_the_opens_of_other_ranks() {
+    end(2, &["abort-beside"], |job| job);
+}
+
+#[test]
+fn exit_from_a_signal_handler_ends_the_job_and_keeps_its_writes() {
+    for microseconds in ["500", "2000", "5000", "9000", "14000", "20000"] {
+        for ending in ["signal-writing", "signal-closing"] {
+            end(1, &[ending, microseconds], |job| job).assert_success();
+        }
+        end(1, &["signal-writing", microseconds], |job| job.every_stage()).assert_success();
+        // The launcher may count a rank that leaves before the others as a failure.
+        let outcome = end(3, &["signal-writing", microseconds], |job| job);
+        assert!(!outcome.stdout.contains("Alarm clock"), "{outcome}");
+    }
+}
