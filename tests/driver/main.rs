@@ -9,5 +9,6 @@ mod lazy;
 mod lift;
 mod nodes;
 mod placed;
+mod released;
 mod site;
 mod tool;
