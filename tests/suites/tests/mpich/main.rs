@@ -2,6 +2,7 @@
 //! is compiled once and tests of all kinds share the cores.
 
 mod cluster;
+mod concurrent;
 mod errors;
 mod handover;
 mod hdf5;
