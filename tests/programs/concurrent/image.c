@@ -53,8 +53,8 @@ static void explain(int64_t offset, uint8_t found, int before)
             continue;
         uint8_t final = byte_of(index, offset, false), provisional = byte_of(index, offset, true);
         bool is_found = found == final || (step->rewrites && found == provisional);
-        fprintf(stderr, "  %-8s 0x%02x", index == versions[offset] ? "expected" : is_found ? "found" : "",
-                final);
+        const char *label = index == versions[offset] ? "expected" : is_found ? "found" : "";
+        fprintf(stderr, "  %-8s 0x%02x", label, final);
         if (step->rewrites)
             fprintf(stderr, " after 0x%02x", provisional);
         fprintf(stderr, " by ");

@@ -7,7 +7,7 @@
 
 enum {
     /* Each adds a few steps. */
-    MOVES = 220,
+    MOVES = 340,
     /* The driver's default `block_size`. */
     BLOCK = 8 << 10,
     /* Each piece may cost a system call on a slow home. */
@@ -361,6 +361,12 @@ static void reopen(void)
         set_private_open(rank, false);
     add_for_all(CLOSE, 0);
     open_shared();
+    /* Reads go to flash only until an open's first write, which then races with those copies. */
+    for (int reads = chance(70) ? 2 * state.ranks : 0; reads > 0; reads--) {
+        int rank = draw_rank();
+        int64_t offset = chance(30) ? state.contended : draw(0, state.size);
+        take(draw_transfer(READ, rank, offset, draw_long_length()));
+    }
 }
 
 /* Only upward, since a rank that lags may still be writing anywhere below the present size. */

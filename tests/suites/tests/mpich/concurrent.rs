@@ -3,6 +3,7 @@
 //!
 //! `SLACACHE_TEST_SEED` is the first seed, and `SLACACHE_TEST_SEEDS` says how many to run.
 
+use std::process::ExitStatus;
 use std::sync::Mutex;
 use std::time::Duration;
 use std::{env, fmt, thread};
@@ -54,14 +55,15 @@ struct Failure {
     seed: usize,
     setup: Setup,
     configuration: String,
+    status: ExitStatus,
     stderr: String,
 }
 
 impl fmt::Display for Failure {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Failure { seed, setup, configuration, stderr } = self;
+        let Failure { seed, setup, configuration, status, stderr } = self;
         writeln!(formatter, "--- SLACACHE_TEST_SEED={seed} SLACACHE_TEST_SEEDS=1: {setup:?}")?;
-        writeln!(formatter, "{configuration}\n{}", stderr.trim_end())
+        writeln!(formatter, "{configuration}\n{}\n{status}", stderr.trim_end())
     }
 }
 
@@ -90,7 +92,7 @@ fn batches(count: usize, wanted: impl Fn(&Setup) -> bool) -> Vec<Batch> {
 /// Runs `seeds` in one job, up to the first that fails. Returns how many it has run.
 fn run_job(setup: Setup, seeds: &[usize], results: &Mutex<Results>) -> usize {
     let scratch = Scratch::default();
-    // The default of 2 ms would allow a tenth of the calls, and no other interleaving.
+    // A short start-up leaves time for more calls, and is still far longer than a staged write.
     let figures = Figures { hdd_startup: Duration::from_micros(100), ..Figures::default() };
     let testbed = match setup.home {
         Home::Local => None,
@@ -121,7 +123,8 @@ fn run_job(setup: Setup, seeds: &[usize], results: &Mutex<Results>) -> usize {
     };
     let seed = seeds[index];
     let configuration = line(format!("seed {seed}:")).unwrap_or_default().into();
-    let failure = Failure { seed, setup, configuration, stderr: outcome.stderr };
+    let failure =
+        Failure { seed, setup, configuration, status: outcome.status, stderr: outcome.stderr };
     results.lock().unwrap().failures.push(failure);
     index + 1
 }
