@@ -11,5 +11,6 @@ mod lift;
 mod nodes;
 mod outside;
 mod placed;
+mod released;
 mod site;
 mod tool;
