@@ -237,6 +237,12 @@ impl Stage {
             else {
                 break;
             };
+            let mut staged = 0;
+            state.staged(frame, piece.extent(), |part| staged += part.len);
+            // Unlike a write, a second copy is no reason for a second trip.
+            if staged == piece.bytes() {
+                continue;
+            }
             self.place(frame, piece.extent()).span.copy_from(piece.span);
             let bytes = state.within(piece.extent());
             state.mark(frame, bytes);
