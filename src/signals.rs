@@ -35,6 +35,20 @@ pub fn defer() -> Deferred {
     Deferred { previous_mask: (!DEFERRING.get()).then(block), same_thread: PhantomData }
 }
 
+/// Whether this thread blocks a signal that has a handler, as it does while that handler runs.
+pub fn may_be_in_handler() -> bool {
+    // SAFETY: zeros are a set and an action, and both calls only fill them in.
+    unsafe {
+        let (mut mask, mut action) = std::mem::zeroed::<(libc::sigset_t, libc::sigaction)>();
+        libc::pthread_sigmask(libc::SIG_BLOCK, std::ptr::null(), &raw mut mask);
+        (1..=libc::SIGRTMAX()).any(|signal| {
+            libc::sigismember(&raw const mask, signal) == 1
+                && libc::sigaction(signal, std::ptr::null(), &raw mut action) == 0
+                && ![libc::SIG_DFL, libc::SIG_IGN].contains(&action.sa_sigaction)
+        })
+    }
+}
+
 impl Drop for Deferred {
     fn drop(&mut self) {
         if let Some(mask) = &self.previous_mask {

@@ -13,13 +13,15 @@ use crate::clock::Moment;
 use crate::comm::{Arena, Event, Node, Shared};
 use crate::error::Result;
 use crate::signals;
-use crate::twophase::Pipeline;
+use crate::twophase::{Limit, Pipeline};
 
 /// The longest that an abort waits for the home file system.
 const ABORT_LIMIT: Duration = Duration::from_secs(10);
 /// An aborting rank cannot reach the opens that it has no part in. Their movers start by themselves
 /// a tenth of a second after the last request, and this leaves them time for a log's last lines.
 const ABORT_LINGER: Duration = Duration::from_millis(400);
+/// A signal handler may have interrupted the holder of any lock, such as the C library's own.
+const HANDLER_PATIENCE: Duration = Duration::from_secs(30);
 
 static OPEN: Mutex<Vec<Arc<ExitFlush>>> = Mutex::new(Vec::new());
 /// The process that has opened files. A forked child owes them nothing.
@@ -71,11 +73,16 @@ impl ExitFlush {
         Registration(flush)
     }
 
-    fn settle(&self, deadline: Moment) {
-        let receipt = self.pipeline.begin_settling();
-        let outcome = receipt.and_then(|receipt| self.pipeline.await_settling(receipt, deadline));
-        // The leader speaks for its node.
-        if let (Some(Err(error)), true) = (outcome, self.leads) {
+    fn settle(&self, limit: Limit) {
+        let Pipeline { store, .. } = &*self.pipeline;
+        let outcome = match self.pipeline.begin_settling() {
+            Some(receipt) => self.pipeline.await_settling(receipt, limit),
+            None => Some(Ok(())),
+        };
+        // The leader speaks for its node. A message needs memory, which a stuck process may not get.
+        if let Some(outcome) = outcome.filter(|_| self.leads)
+            && let Err(error) = outcome.and(store.home.rejections.report())
+        {
             tracing::error!("{error}");
         }
     }
@@ -98,22 +105,22 @@ pub fn finalize(progress: &dyn Fn()) {
     // No rank waits before it has left every file, so their order cannot matter.
     for flush in &open {
         if !flush.leads {
-            flush.settle(Moment::NEVER);
+            flush.settle(Limit::None);
         }
         flush.departures.count.fetch_add(1, SeqCst);
         flush.departures.changed.notify();
     }
     for flush in open.iter().filter(|flush| flush.leads) {
         flush.await_node(progress);
-        flush.settle(Moment::NEVER);
+        flush.settle(Limit::None);
     }
     with_open(Vec::clear);
 }
 
 /// Sends the writes to all open files home at once. It allocates nothing.
-fn settle_all(open: &[Arc<ExitFlush>], deadline: Moment) {
+fn settle_all(open: &[Arc<ExitFlush>], limit: Limit) {
     open.iter().for_each(|flush| _ = flush.pipeline.begin_settling());
-    open.iter().for_each(|flush| flush.settle(deadline));
+    open.iter().for_each(|flush| flush.settle(limit));
 }
 
 /// For `MPI_Abort` and fatal errors, after which the launcher kills every rank.
@@ -125,7 +132,7 @@ pub fn before_abort() {
     let deadline = start.after(ABORT_LIMIT);
     // Taken for good: an abort may end in `exit()`, which would wait with no limit.
     let open = with_open(std::mem::take).leak();
-    settle_all(open, deadline);
+    settle_all(open, Limit::Until(deadline));
     open.iter().for_each(|flush| flush.pipeline.await_other_nodes_until(deadline));
     std::thread::sleep(ABORT_LINGER.saturating_sub(start.elapsed()));
 }
@@ -137,7 +144,11 @@ extern "C" fn exit() {
         return;
     }
     let open = with_open(std::mem::take);
-    settle_all(&open, Moment::NEVER);
+    let interrupted = signals::may_be_in_handler();
+    settle_all(
+        &open,
+        if interrupted { Limit::WithoutProgress(HANDLER_PATIENCE) } else { Limit::None },
+    );
     open.iter().filter(|flush| flush.leads).for_each(|flush| flush.pipeline.announce_exit());
     // A later exit handler may still use the files, and finalize.
     with_open(|opened_since| {

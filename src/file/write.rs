@@ -85,12 +85,22 @@ impl File {
                 }
             }
         }
-        self.stage(&mut walk, Extent::LIMIT, false)?;
-        if !must_be_home {
-            return Ok(());
+        if must_be_home {
+            self.write_through(request, walk)
+        } else {
+            self.stage(&mut walk, Extent::LIMIT, false)
         }
-        self.pipeline.order(Order::Settle)?;
-        home.rejections.check(request.file.reach().end()).inspect_err(|_| self.forget())
+    }
+
+    /// Sends the rest of `request` home by way of the stage.
+    fn write_through(&self, request: &Request<'_>, mut walk: Walk<'_>) -> Result<()> {
+        self.pipeline.before_writing()?;
+        let (rest, pipeline) = (walk.file(), &self.pipeline);
+        let staged = self.stage(&mut walk, Extent::LIMIT, false);
+        let sent = staged.and_then(|()| pipeline.order(Order::Settle));
+        sent.inspect_err(|_| pipeline.take_back(rest))
+            .and_then(|()| pipeline.store.home.rejections.check(request.file.reach().end()))
+            .inspect_err(|_| self.forget())
     }
 
     fn write_home(&self, pieces: &[Piece<'_>]) -> Result<bool> {

@@ -17,6 +17,7 @@ use crate::clock::Moment;
 use crate::comm::Reduction;
 use crate::error::Result;
 use crate::extent::Extent;
+use crate::settings::Visibility;
 use crate::signals;
 use crate::store::{Home, Marks};
 
@@ -154,21 +155,31 @@ impl Team {
         behind.with_state(|state| state.exchanging = true);
         let mut outcome = exchange();
         if self.node.is_leader() && !marks.is_some_and(|marks| behind.leave(marks, home)) {
-            outcome = outcome.and(pipeline.order(Order::Settle));
+            let settled = pipeline.order(Order::Settle);
+            // With no mark and no sync to order it, nothing but this call's data can be staged.
+            if settled.is_err()
+                && pipeline.visibility == Visibility::Immediate
+                && !behind.with_state(|state| state.raised)
+            {
+                pipeline.take_back([reach]);
+            }
+            outcome = outcome.and(settled).and(home.rejections.check(reach.end()));
         }
-        behind.with_state(|state| {
-            state.exchanging = false;
-            if marks.is_some() {
+        behind.with_state(|state| state.exchanging = false);
+        if self.node.is_leader() {
+            pipeline.orders.work.notify();
+        }
+        let outcome = self.comm.agree(outcome);
+        // A node whose mark is raised keeps even the data of a call that fails.
+        if marks.is_some() || outcome.is_err() && !reach.is_empty() {
+            behind.with_state(|state| {
                 state.pending.insert(reach.range());
                 if state.pending.len() > MOST_RANGES {
                     let end = state.pending.last().map_or(reach.end(), |last| last.end);
                     state.pending.insert(0..end);
                 }
-            }
-        });
-        if self.node.is_leader() {
-            pipeline.orders.work.notify();
+            });
         }
-        self.comm.agree(outcome)
+        outcome
     }
 }

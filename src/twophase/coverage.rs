@@ -86,6 +86,16 @@ impl Coverage {
         }
     }
 
+    /// Takes out all bytes but those in `wanted`.
+    pub fn retain(&mut self, frame: FrameId, fill: &mut Fill, wanted: &[Range<usize>]) {
+        let mut kept = Vec::new();
+        wanted
+            .iter()
+            .for_each(|bytes| self.visit(frame, *fill, bytes.clone(), |run| kept.push(run)));
+        *fill = Fill::zeroed();
+        kept.into_iter().for_each(|run| _ = self.add(frame, fill, run));
+    }
+
     /// Unmarks all of `frame`, and returns the grain that suits `first`.
     fn clear(&mut self, frame: FrameId, first: &Range<usize>) -> u32 {
         self.words(frame, grain_of(first)).fill(0);

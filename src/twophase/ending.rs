@@ -16,18 +16,36 @@ const LOOK_AGAIN: Duration = Duration::from_millis(100);
 /// A lock is held for a copy in memory at most. One that stays taken this long has no live holder.
 const STUCK: Duration = Duration::from_secs(1);
 
+/// How long a process that is ending waits.
+#[derive(Clone, Copy)]
+pub enum Limit {
+    None,
+    Until(Moment),
+    WithoutProgress(Duration),
+}
+
 impl Pipeline {
     /// Starts sending the node's writes home, if there are any.
     pub fn begin_settling(&self) -> Option<Receipt> {
         (self.has_mover() && !self.is_settled()).then(|| self.orders.post(Order::Settle))
     }
 
-    /// Waits for the mover until `deadline`, or until it turns out that it cannot finish. Returns
-    /// its outcome, if it has one.
-    pub fn await_settling(&self, receipt: Receipt, deadline: Moment) -> Option<Result<()>> {
+    /// Waits for the mover, within `limit` and for as long as it can finish. Returns its outcome,
+    /// if it has one.
+    pub fn await_settling(&self, receipt: Receipt, limit: Limit) -> Option<Result<()>> {
+        let left = || (self.stage.blocks(), self.store.flash.undrained_bytes());
+        let (mut last_left, mut last_progress) = (left(), Moment::now());
         while !self.orders.wait(receipt, Some(LOOK_AGAIN)) {
+            if std::mem::replace(&mut last_left, left()) != last_left {
+                last_progress = Moment::now();
+            }
+            let is_over = match limit {
+                Limit::None => false,
+                Limit::Until(deadline) => Moment::now() >= deadline,
+                Limit::WithoutProgress(patience) => last_progress.elapsed() >= patience,
+            };
             let is_gone = self.place > 0 && self.orders.leader_exited.load(SeqCst);
-            if is_gone || Moment::now() >= deadline || self.stage.is_stuck(STUCK) {
+            if is_over || is_gone || self.stage.is_stuck(STUCK) {
                 return None;
             }
         }

@@ -19,6 +19,7 @@ mod stage;
 mod team;
 mod worker;
 
+pub use ending::Limit;
 pub use exchange::Reader;
 pub use mover::Mover;
 pub use orders::Order;

@@ -75,7 +75,7 @@ impl Mover {
     pub fn begin_writing(&mut self) -> Result<()> {
         if !self.is_writing() {
             self.pipeline.stage.accept_copies(Moment::NEVER);
-            self.pipeline.stage.discard_from(0);
+            self.pipeline.stage.discard([Extent::ALL]);
             self.tier.as_mut().map_or(Ok(()), Tier::drop_clean)?;
             self.pipeline.orders.writing.store(true, SeqCst);
         }
@@ -247,7 +247,7 @@ impl Mover {
             if tier.revalidate()? {
                 let stage = &self.pipeline.stage;
                 stage.accept_copies(Moment::NEVER);
-                stage.discard_from(0);
+                stage.discard([Extent::ALL]);
                 // A read that began before now may have found the old copies.
                 stage.accept_copies(tier.trusted_from().max(Moment::now()));
             }
@@ -345,8 +345,8 @@ impl Mover {
     /// Drops the dirty bytes that a resize would cut off. They may be the ones that find no room.
     fn discard_from(&mut self, size: u64) -> Result<()> {
         self.begin_writing()?;
-        self.pipeline.stage.discard_from(size);
         let beyond = [Extent::between(size, Extent::LIMIT)];
+        self.pipeline.stage.discard(beyond);
         self.tier.as_mut().map_or(Ok(()), |tier| tier.forget(beyond))?;
         self.update_pending_end()
     }
@@ -387,7 +387,8 @@ impl Mover {
             false => self.move_all(),
         };
         let mut outcome = stored.map_err(|unstored| unstored.error);
-        assert!(outcome.is_err() || self.pipeline.stage.blocks() == 0, "a close left staged data");
+        let is_dirty = self.is_writing() && self.pipeline.stage.blocks() > 0;
+        assert!(outcome.is_err() || !is_dirty, "a close left staged data");
         if let Err(error) = &mut outcome
             && self.tier.is_some()
             && self.is_writing()

@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::extent::{BlockSize, Extent, Operation, Rank};
 use crate::helper;
 use crate::route::{Candidate, Load, Route, Router};
-use crate::settings::{Drain, Settings};
+use crate::settings::{Drain, Settings, Visibility};
 use crate::span::{Piece, reach, total_bytes};
 use crate::store::{Fetched, Store};
 
@@ -95,6 +95,7 @@ pub struct Pipeline {
     writers_awaited: AtomicU64,
     /// Whether sync and close may leave data on flash.
     pub(super) lazy: bool,
+    pub(super) visibility: Visibility,
     pub ranks_on_node: usize,
     pub(super) place: Rank,
 }
@@ -119,6 +120,7 @@ impl Pipeline {
             failures: Failures::new(arena)?,
             writers_awaited: AtomicU64::new(0),
             lazy: settings.drain == Drain::Lazy,
+            visibility: settings.visibility,
             ranks_on_node: node.size,
             place: node.place,
         })
@@ -205,7 +207,8 @@ impl Pipeline {
         self.failures.outcome_of(order)
     }
 
-    fn before_writing(&self) -> Result<()> {
+    /// Fails while the node takes no writes.
+    pub fn before_writing(&self) -> Result<()> {
         if self.store.flash.is_owned() && !self.orders.writing.load(SeqCst) {
             return self.order(Order::BeginWriting);
         }
@@ -240,6 +243,16 @@ impl Pipeline {
             self.failures.check_stall()?;
         }
         Ok(())
+    }
+
+    /// Takes back what is staged of `extents`, for a call that had to send them home and fails. Other
+    /// nodes and opens cannot tell that they are here, so a later try could undo their writes.
+    pub fn take_back(&self, extents: impl IntoIterator<Item = Extent>) {
+        self.stage.discard(extents);
+        if self.is_settled() {
+            // This ends the stall.
+            self.orders.give(Order::Settle);
+        }
     }
 
     /// Writes `pieces` straight to the home file, unless older data for them is still on its

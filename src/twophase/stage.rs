@@ -14,10 +14,11 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use bytemuck::{Pod, Zeroable};
+use rangemap::RangeSet;
 
 use super::coverage::{Coverage, Fill};
 use crate::clock::Moment;
-use crate::comm::{Arena, BlockIndex, FrameId, Frames, Locked, Shared, Table};
+use crate::comm::{Arena, BlockIndex, FrameId, Frames, Guard, Locked, Shared, Table};
 use crate::error::Result;
 use crate::extent::{BlockId, BlockSize, Extent, Rank};
 use crate::signals;
@@ -102,8 +103,22 @@ impl State {
         for extent in unstored[first..].iter().take_while(|extent| extent.offset < whole.end()) {
             self.staged(frame, extent.intersect(whole), |part| dirty.push(self.within(part)));
         }
-        self.slots[frame] = Slot { staged: Fill::zeroed(), in_flight: 0, ..slot };
+        self.slots[frame] =
+            Slot { staged: Fill::zeroed(), in_flight: 0, rewritten: Fill::zeroed(), ..slot };
         dirty.into_iter().for_each(|bytes| self.mark(frame, bytes));
+    }
+
+    fn unmark(&mut self, frame: FrameId, unwanted: &RangeSet<u64>) {
+        let whole = self.block.extent(self.index.block(frame));
+        if !unwanted.overlaps(&whole.range()) {
+            return;
+        }
+        let range = whole.range();
+        let wanted = unwanted.gaps(&range).map(|gap| Extent::between(gap.start, gap.end));
+        let wanted: Vec<_> = wanted.map(|extent| self.within(extent)).collect();
+        let slot = &mut self.slots[frame];
+        self.staged.retain(frame, &mut slot.staged, &wanted);
+        self.rewritten.retain(frame, &mut slot.rewritten, &wanted);
     }
 
     fn frames_in_use(&self, high_water: FrameId) -> impl Iterator<Item = FrameId> {
@@ -338,7 +353,7 @@ impl Stage {
             let Some(frame) = state.index.get(block) else { continue };
             let slot = state.slots[frame];
             assert!(slot.in_flight == 0, "two hauls took block {}", block.0);
-            state.slots[frame] = Slot { in_flight: 1, rewritten: Fill::zeroed(), ..slot };
+            state.slots[frame].in_flight = 1;
             state.staged(frame, state.block.extent(block), |extent| parts.push((frame, extent)));
             haul.writers.resize(parts.len(), slot.writer as Rank);
             haul.frames.push(frame);
@@ -349,33 +364,35 @@ impl Stage {
         (haul, taken)
     }
 
-    /// Drops the staged bytes from `offset` on. Only the mover may.
-    pub fn discard_from(&self, offset: u64) {
-        let mut blocks = self.list();
-        blocks.retain(|&block| self.frames.block().extent(block).end() > offset);
-        let mut rest = &blocks[..];
-        while !rest.is_empty() {
-            let (haul, taken) = self.haul(rest);
-            self.release(haul, &[Extent::new(0, offset)]);
-            rest = &rest[taken..];
-        }
+    /// Drops the staged bytes in `extents`.
+    pub fn discard(&self, extents: impl IntoIterator<Item = Extent>) {
+        let ranges = extents.into_iter().filter(|extent| !extent.is_empty()).map(Extent::range);
+        let unwanted = RangeSet::from_iter(ranges);
+        let mut state = self.state.lock_uninterrupted();
+        let frames: Vec<_> = state.frames_in_use(self.frames.high_water()).collect();
+        frames.iter().for_each(|&frame| state.unmark(frame, &unwanted));
+        self.free_unused(state, frames);
     }
 
     /// Unstages a haul's bytes, but for those in the sorted `unstored` and those written again since.
     pub fn release(&self, haul: Haul<'_>, unstored: &[Extent]) {
         let mut state = self.state.lock_uninterrupted();
-        let mut freed = Vec::with_capacity(haul.frames.len());
-        for frame in haul.frames {
-            state.land(frame, unstored);
-            let slot = &mut state.slots[frame];
-            if slot.staged.bytes == 0 && slot.pins == 0 {
-                slot.in_use = 0;
-                state.index.remove(frame);
-                freed.push(frame);
-            }
+        haul.frames.iter().for_each(|&frame| state.land(frame, unstored));
+        self.free_unused(state, haul.frames);
+    }
+
+    /// Gives back those of `frames` that hold nothing, and that nobody is using.
+    fn free_unused(&self, mut state: Guard<'_, State>, mut frames: Vec<FrameId>) {
+        frames.retain(|&frame| {
+            let Slot { staged, pins, in_flight, .. } = state.slots[frame];
+            staged.bytes == 0 && pins == 0 && in_flight == 0
+        });
+        for &frame in &frames {
+            state.slots[frame].in_use = 0;
+            state.index.remove(frame);
         }
-        self.blocks.fetch_sub(freed.len(), SeqCst);
+        self.blocks.fetch_sub(frames.len(), SeqCst);
         drop(state);
-        self.frames.give_back(&freed);
+        self.frames.give_back(&frames);
     }
 }

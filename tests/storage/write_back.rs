@@ -109,6 +109,31 @@ fn retry_on_a_placed_file_sends_only_what_did_not_get_there() {
 }
 
 #[test]
+fn failed_write_never_lands_later_on_another_nodes_bytes() {
+    for collective in [false, true] {
+        let (site, content) = (Site::new(0), noise(1, 64 * K));
+        let room = Arc::new(AtomicUsize::new(0));
+        on_writes_to(&site, "/f", with_room(room.clone()), || {
+            site.job("f", 2).hosts(2).run(|rank| {
+                let mut bytes = [0xee; 8 * K];
+                let request = Request::new(vector(rank.number * 8, 8, 16, K), &mut bytes);
+                let file = &rank.file;
+                assert!(
+                    if collective { file.write_all(request) } else { file.write(request) }.is_err()
+                );
+                rank.barrier();
+                room.store(M, SeqCst);
+                if rank.number == 1 {
+                    rank.write(at(0, 64 * K), &content);
+                }
+                rank.barrier();
+            });
+        });
+        assert_same(&site.content("f"), &content);
+    }
+}
+
+#[test]
 fn truncation_gets_rid_of_the_writes_that_find_no_room() {
     for admit in ["none", "all"] {
         let (site, content) = (Site::new(1), noise(1, M));

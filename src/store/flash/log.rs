@@ -15,9 +15,9 @@ use super::entry::{self, Entry};
 use super::tables::Mapping;
 use crate::error::{Context, Error, Result};
 use crate::extent::{Extent, Striping};
-use crate::helper;
 use crate::span::{Piece, Span, packed, reach, runs};
 use crate::store::{Meter, vectored};
+use crate::{helper, signals};
 
 /// The longest record. Any byte of a record costs a read of all of it, to check it.
 pub const RECORD: u64 = 32 << 10;
@@ -91,6 +91,8 @@ impl Log {
     }
 
     pub fn part(&self, part: Part, create: bool) -> Result<Arc<File>> {
+        // The mover needs this lock too.
+        let _signals = signals::defer();
         let mut open = self.open.lock().expect("no panic under this lock");
         if let Some(file) = open.get(&part) {
             return Ok(file.clone());

@@ -315,11 +315,11 @@ impl Tier {
     pub fn reclaim(&mut self) -> Result<()> {
         let mut live = HashSet::new();
         self.flash().with_tables(|tables| {
-            tables.for_each_mapping(|mapping| {
-                live.insert(mapping.record.segment);
-            })
+            tables.for_each_mapping(|mapping| _ = live.insert(mapping.record.segment))?;
+            let counted = !self.flash().is_empty();
+            assert_eq!(!live.is_empty(), counted, "the mapping table and its count disagree");
+            Ok(())
         })?;
-        assert_eq!(live.is_empty(), self.flash().is_empty(), "the table and its count disagree");
         let mut dead = self.writer.segments();
         dead.retain(|segment| !live.contains(segment));
         if self.pledge.stands() && live.is_empty() {

@@ -3,6 +3,7 @@
 use std::fs;
 
 use slacache_suites::{Job, Outcome, Program, Scratch, can_pretend_hosts};
+use slacache_testbed::{Figures, Testbed};
 
 /// The length of the file that pieces.h describes.
 const PIECES: usize = 3001 * 240;
@@ -10,9 +11,20 @@ const PIECES: usize = 3001 * 240;
 #[track_caller]
 fn end(ranks: usize, arguments: &[&str], configure: impl Fn(Job) -> Job) -> Outcome {
     let scratch = Scratch::default();
-    let job = Job::new(&scratch, &Program::c("endings"), ranks).arg(scratch.name("data"));
+    end_on(&scratch, &scratch.path("data"), ranks, arguments, configure)
+}
+
+#[track_caller]
+fn end_on(
+    scratch: &Scratch,
+    home: &str,
+    ranks: usize,
+    arguments: &[&str],
+    configure: impl Fn(Job) -> Job,
+) -> Outcome {
+    let job = Job::new(scratch, &Program::c("endings"), ranks).arg(format!("slacache:{home}"));
     let outcome = configure(job.args(arguments).slow_home()).run();
-    let found = fs::read(scratch.path("data")).unwrap();
+    let found = fs::read(home).unwrap();
     let expected = (1..=251).cycle().take(PIECES);
     assert!(found.into_iter().take(PIECES).eq(expected), "writes are lost: {outcome}");
     outcome
@@ -30,8 +42,15 @@ fn abort_and_fatal_errors_send_staged_writes_home() {
 
 #[test]
 fn abort_waits_for_the_collective_writes_that_other_hosts_hold() {
-    if can_pretend_hosts() {
-        end(3, &["abort"], |job| job.hosts(3));
+    // The file takes most of a second to write.
+    let figures = Figures { hdd_servers: 1, hdd_speed: 1, ..Figures::default() };
+    if let Some(testbed) = Testbed::mount_or_skip(&figures).filter(|_| can_pretend_hosts()) {
+        let home = testbed.pfs().join("data");
+        let scratch = Scratch::default();
+        // Small domains, so that every host owns some.
+        fs::write(scratch.path("hints"), "cb_buffer_size 524288\n").unwrap();
+        let on_hosts: fn(Job) -> Job = |job| job.hosts(3).env("ROMIO_HINTS", "hints");
+        end_on(&scratch, home.to_str().unwrap(), 3, &["abort"], on_hosts);
     }
 }
 
