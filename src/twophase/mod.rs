@@ -10,6 +10,8 @@ mod domains;
 mod ending;
 mod exchange;
 mod failures;
+#[cfg(test)]
+pub(crate) mod interleavings;
 mod mover;
 mod orders;
 mod pipeline;
@@ -17,6 +19,7 @@ mod stage;
 mod team;
 mod worker;
 
+pub use ending::Limit;
 pub use exchange::Reader;
 pub use mover::Mover;
 pub use orders::Order;

@@ -2,6 +2,7 @@
 //! is compiled once and tests of all kinds share the cores.
 
 mod cluster;
+mod concurrent;
 mod datatypes;
 mod end_of_file;
 mod errors;
