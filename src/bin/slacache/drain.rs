@@ -14,7 +14,7 @@ use crate::output::{self, Done};
 /// open, that job is asked to drain it, and this waits until it has.
 ///
 /// If a home file has changed since its data was left on flash, both are kept and the command
-/// fails. Choose with --force or --discard. If the file was only renamed, give its new name.
+/// fails. Choose with --force or --discard. If the file was only moved, give its new name.
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Only this file
