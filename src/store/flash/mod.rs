@@ -1,8 +1,9 @@
 //! The SSD tier: logs of checksummed records, and a table that maps the file onto them.
 //!
 //! A file's *entry* holds either clean data that reads left there or undrained data that writes
-//! did, never both. One open at a time owns it. The owner's [`Tier`] makes every change, in one
-//! process; all ranks of that node read through [`Flash`].
+//! did, never both. It belongs to the file, whatever that is called. One open at a time owns it.
+//! The owner's [`Tier`] makes every change, in one process; all ranks of that node read through
+//! [`Flash`].
 
 pub mod admin;
 mod append;

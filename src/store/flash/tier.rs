@@ -201,7 +201,9 @@ impl Tier {
 
     /// Brings the home file's name up to date. Returns whether it has one.
     pub(super) fn follow_renames(&mut self) -> bool {
-        let Some(home) = self.store.home.present_path().filter(|home| home.is_absolute()) else {
+        // The name goes into the manifest, so it must hold in other processes too.
+        let is_lasting = |home: &PathBuf| home.is_absolute() && !home.starts_with("/proc");
+        let Some(home) = self.store.home.present_path().filter(is_lasting) else {
             return false;
         };
         self.pledge.rename(home.clone());
