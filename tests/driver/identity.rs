@@ -74,7 +74,7 @@ fn file_that_replaces_another_is_itself_and_the_others_data_waits_for_a_choice()
         let (ours, theirs) = (leave_undrained(&site, "f"), site.create("g", 2, 10));
         rename(&site, "g", "f");
         site.job("f", 1).run(|rank| assert_same(&rank.try_read(at(0, M)).unwrap(), &theirs));
-        assert!(fails(&site, &["drain"]).contains("--force"));
+        assert!(fails(&site, &["drain"]).contains("moved, replaced or removed"));
         succeeds(&site, &["drain", choice, "f"]);
         assert_same(&site.content("f"), if choice == "--force" { &ours } else { &theirs });
         assert_eq!(site.flash_bytes(".journal"), 0);

@@ -93,6 +93,17 @@ pub(super) fn conflict(home: &Path, undrained_bytes: u64) -> Error {
     Error::new(Kind::Io, message)
 }
 
+fn lost(last_name: &Path, undrained_bytes: u64) -> Error {
+    let message = format!(
+        "a file with {} of undrained data was moved, replaced or removed; if it was moved, run \
+         `slacache drain` with its new name, and if not, `slacache drain --force FILE` or \
+         `slacache drain --discard FILE`, where FILE is {}",
+        units::approximate_size(undrained_bytes),
+        last_name.display(),
+    );
+    Error::new(Kind::Io, message)
+}
+
 /// Waits until the entry has nothing undrained or `claim` owns it. Returns its manifest.
 fn wait_for_owner(
     entry: &Entry,
@@ -156,7 +167,10 @@ pub(super) fn resolve(
     }
     let now = home.stamp()?;
     let allowed = choice == Choice::Force || fits(&entry, &manifest, &home.path, now);
-    let stamp = now.filter(|_| allowed).ok_or_else(|| conflict(&home.path, undrained.bytes))?;
+    let stamp = now.filter(|_| allowed).ok_or_else(|| match now {
+        Some(now) if now.is_same_file(&undrained.stamp) => conflict(&home.path, undrained.bytes),
+        _ => lost(&home.path, undrained.bytes),
+    })?;
     check_reach(&entry, &home)?;
     let lease =
         Lease { claim, entry, home: home.path.clone(), stamp, content: manifest.content.clone() };
