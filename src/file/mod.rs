@@ -71,6 +71,11 @@ impl File {
         &*self.team.comm
     }
 
+    /// Whether all ranks can share memory.
+    pub fn is_on_one_node(&self) -> bool {
+        !self.team.spans_nodes()
+    }
+
     fn stats(&self) -> &Stats {
         &self.pipeline.store.stats
     }
@@ -171,9 +176,9 @@ impl File {
     pub fn size(&self) -> Result<u64> {
         self.heed_kin(Extent::ALL)?;
         let size = self.pipeline.size()?;
-        let known = self.known_size.fetch_max(size, SeqCst);
-        // Cached blocks hold zeros where the file has grown since.
-        self.cache.invalidate([Extent::between(known, size)]);
+        // Cached blocks hold zeros where the file has grown since. They go before any rank counts them.
+        self.cache.invalidate([Extent::between(self.known_size.load(SeqCst), size)]);
+        self.known_size.fetch_max(size, SeqCst);
         Ok(size)
     }
 

@@ -52,11 +52,6 @@ impl File {
         })
     }
 
-    /// Whether all ranks can share memory.
-    pub fn is_on_one_node(&self) -> bool {
-        !self.team.spans_nodes()
-    }
-
     /// The size, or any smaller one that still reaches `end`.
     fn size_up_to(&self, end: u64) -> Result<u64> {
         let known = self.known_size.load(SeqCst);

@@ -11,7 +11,7 @@ use super::manifest::{Content, Manifest};
 use super::marker::Marker;
 use super::recovery::{self, Choice, Progress};
 use super::{lookup, space};
-use crate::error::Result;
+use crate::error::{Kind, Result};
 use crate::settings::Settings;
 use crate::store::HomeFile;
 
@@ -99,7 +99,10 @@ impl Admin {
     fn entries_of(&self, home: &HomeFile<'_>) -> Result<Vec<Entry>> {
         let Some(file) = home.stamp()? else { return Ok(Vec::new()) };
         let mut entries = lookup::entries_of(home, &file, &self.areas)?;
-        if let Some(marker) = Marker::read(&Marker::path(home.directory(), file.inode))?
+        // A directory too deep to hold a marker has none.
+        let marker = Marker::read(&Marker::path(home.directory(), file.inode))
+            .or_else(|error| if error.kind == Kind::BadFile { Ok(None) } else { Err(error) })?;
+        if let Some(marker) = marker
             && marker.file.is_same_file(&file)
             && marker.entry.check().is_ok()
             && entries.iter().all(|known| known.file("") != marker.entry.file(""))

@@ -50,13 +50,15 @@ fn abort_waits_for_the_collective_writes_that_other_hosts_hold() {
         // Small domains, so that every host owns some.
         fs::write(scratch.path("hints"), "cb_buffer_size 524288\n").unwrap();
         let on_hosts: fn(Job) -> Job = |job| job.hosts(3).env("ROMIO_HINTS", "hints");
-        end_on(&scratch, home.to_str().unwrap(), 3, &["abort"], on_hosts);
+        assert!(
+            !end_on(&scratch, home.to_str().unwrap(), 3, &["abort"], on_hosts).status.success()
+        );
     }
 }
 
 #[test]
 fn abort_leaves_time_for_the_opens_of_other_ranks() {
-    end(2, &["abort-beside"], |job| job);
+    assert!(!end(2, &["abort-beside"], |job| job).status.success());
 }
 
 #[test]
