@@ -34,6 +34,11 @@ impl From<Error> for Unstored {
 }
 
 impl Unstored {
+    /// Whether dirty bytes were left behind, so that the mover must wait for its next order.
+    pub fn stalls(&self) -> bool {
+        !self.extents.is_empty()
+    }
+
     /// Adds `pieces`, which were not tried and overlap none that was.
     pub fn and<'a>(mut self, pieces: impl IntoIterator<Item = &'a Piece<'a>>) -> Unstored {
         self.extents.extend(pieces.into_iter().map(|piece| piece.extent()));

@@ -177,7 +177,7 @@ impl Mover {
         let way = if self.is_writing() { Way::ByCost } else { Way::Copies };
         // What is wrong with older data on flash is for the last drain to report.
         self.haul_each(blocks, |mover, haul, _| mover.store(haul, way))
-            .or_else(|unstored| if unstored.extents.is_empty() { Ok(()) } else { Err(unstored) })
+            .or_else(|unstored| if unstored.stalls() { Err(unstored) } else { Ok(()) })
     }
 
     fn move_all(&mut self) -> Result<(), Unstored> {
@@ -269,7 +269,7 @@ impl Mover {
     /// Runs `work`, which tries to store everything, and so shows whether a stall is over.
     fn retry(&mut self, work: fn(&mut Mover) -> Result<(), Unstored>) -> Result<()> {
         let outcome = work(self);
-        if !outcome.as_ref().is_err_and(|unstored| !unstored.extents.is_empty()) {
+        if !outcome.as_ref().is_err_and(Unstored::stalls) {
             self.pipeline.failures.set_stall(None);
         }
         outcome.map_err(|unstored| self.note(unstored))
@@ -297,7 +297,7 @@ impl Mover {
 
     /// Stalls if dirty data could not go on.
     pub(super) fn note(&mut self, unstored: Unstored) -> Error {
-        if !unstored.extents.is_empty() {
+        if unstored.stalls() {
             self.stall(&unstored.error);
         }
         unstored.error
