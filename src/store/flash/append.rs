@@ -70,7 +70,8 @@ impl Tier {
         if !self.has_files {
             // Without a manifest, nobody could name or evict what a crash leaves.
             self.has_files = true;
-            Manifest::write(&self.entry, &self.home, Content::Empty, Durability::Expendable)?;
+            let home = self.pledge.home();
+            Manifest::write(&self.entry, home, Content::Empty, Durability::Expendable)?;
         }
         let spare_entries =
             self.most_entries.saturating_sub(self.flash().with_tables(|tables| tables.entries())?);

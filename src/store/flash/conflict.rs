@@ -26,31 +26,36 @@ pub(super) enum Watch {
 }
 
 impl Tier {
+    /// Also tells the ranks, who read flash without asking the owner.
+    pub(super) fn set_watch(&mut self, watch: Watch) {
+        self.watch = watch;
+        self.flash().state.in_conflict.store(matches!(watch, Watch::Conflict(_)), SeqCst);
+    }
+
     /// For the end of a sync that leaves its data on flash.
     pub fn watch_home(&mut self) {
         if self.watch == Watch::Off && self.pledge.stands() {
-            self.watch = Watch::Expecting(self.stamp);
+            self.set_watch(Watch::Expecting(self.stamp));
         }
     }
 
     /// Fails if the home file is not as this owner left it.
     pub fn check_conflict(&mut self) -> Result<()> {
         if self.flash().undrained_bytes() == 0 {
-            self.watch = Watch::Off;
+            self.set_watch(Watch::Off);
         } else if let Watch::Expecting(expected) = self.watch
             && !self.store.home.stamp()?.has_same_content(&expected)
         {
             self.begin_conflict(expected);
         }
         match self.watch {
-            Watch::Conflict(_) => Err(conflict(&self.home, self.flash().undrained_bytes())),
+            Watch::Conflict(_) => Err(conflict(self.pledge.home(), self.flash().undrained_bytes())),
             _ => Ok(()),
         }
     }
 
     fn begin_conflict(&mut self, expected: Stamp) {
-        self.watch = Watch::Conflict(expected);
-        self.flash().state.in_conflict.store(true, SeqCst);
+        self.set_watch(Watch::Conflict(expected));
         // Or a recovery might take the change for this owner's. The close tries again.
         let _ = self.rescue();
     }
@@ -60,9 +65,9 @@ impl Tier {
     pub(super) fn note_own_change(&mut self, sizes: impl FnOnce(u64) -> RangeInclusive<u64>) {
         let Watch::Expecting(expected) = self.watch else { return };
         match self.store.home.stamp() {
-            _ if self.flash().undrained_bytes() == 0 => self.watch = Watch::Off,
+            _ if self.flash().undrained_bytes() == 0 => self.set_watch(Watch::Off),
             Ok(now) if sizes(expected.size).contains(&now.size) => {
-                self.watch = Watch::Expecting(now);
+                self.set_watch(Watch::Expecting(now));
             }
             Ok(_) => self.begin_conflict(expected),
             // The next check decides, and in doubt it refuses.

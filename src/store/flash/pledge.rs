@@ -67,6 +67,11 @@ impl Pledge {
         matches!(self.phase, Phase::Unsettled(_))
     }
 
+    /// The home file's last known name.
+    pub fn home(&self) -> &Path {
+        &self.home
+    }
+
     /// The home file has this name now.
     pub fn rename(&mut self, home: PathBuf) {
         self.home = home;

@@ -88,6 +88,10 @@ fn keep_from_programs(environment: &Environment) {
     }
 }
 
+fn end_in(key: &[u8]) -> u64 {
+    u64::from_be(bytemuck::pod_read_unaligned(key))
+}
+
 /// Visits the entries that end after `offset`, until `visit` returns false.
 fn scan<'t>(
     cursor: &impl Cursor<'t>,
@@ -97,8 +101,7 @@ fn scan<'t>(
     let mut found = cursor.get(Some(&(offset + 1).to_be_bytes()), None, lmdb_sys::MDB_SET_RANGE);
     loop {
         match found {
-            Ok((Some(key), value))
-                if visit(u64::from_be(bytemuck::pod_read_unaligned(key)), value) => {}
+            Ok((Some(key), value)) if visit(end_in(key), value) => {}
             Ok(_) | Err(lmdb::Error::NotFound) => return Ok(()),
             Err(error) => return Err(error),
         }
@@ -227,6 +230,15 @@ impl Tables {
             })
         })?;
         Ok(found)
+    }
+
+    /// The end of the last mapped byte, or 0.
+    pub fn mapped_end(&self) -> Result<u64> {
+        self.read(self.mapping, |cursor| match cursor.get(None, None, lmdb_sys::MDB_LAST) {
+            Ok((key, _)) => Ok(key.map_or(0, end_in)),
+            Err(lmdb::Error::NotFound) => Ok(0),
+            Err(error) => Err(error),
+        })
     }
 
     pub fn for_each_mapping(&self, mut visit: impl FnMut(Mapping)) -> Result<()> {
@@ -393,6 +405,8 @@ mod tests {
             let gaps: Vec<u64> = missing.iter().flat_map(|piece| piece.extent().range()).collect();
             prop_assert_eq!(gaps, (10..130).filter(|&byte| model[byte as usize].is_none()).collect::<Vec<_>>());
             prop_assert_eq!(mapped as usize, model.iter().flatten().count());
+            let last = model.iter().rposition(Option::is_some);
+            prop_assert_eq!(tables.mapped_end().unwrap(), last.map_or(0, |byte| byte as u64 + 1));
         }
     }
 

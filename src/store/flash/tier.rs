@@ -48,7 +48,6 @@ impl Lease {
 pub struct Tier {
     pub(super) store: Arc<Store>,
     pub(super) entry: Entry,
-    pub(super) home: PathBuf,
     pub(super) writer: Writer,
     pub(super) pledge: Pledge,
     pub(super) watch: Watch,
@@ -118,7 +117,6 @@ impl Tier {
         };
         let mut tier = Tier {
             entry: entry.clone(),
-            home: home.clone(),
             writer,
             watch: made.as_ref().map_or(Watch::Off, |_| Watch::Expecting(stamp)),
             pledge: Pledge::new(entry.clone(), home, made),
@@ -206,8 +204,7 @@ impl Tier {
         let Some(home) = self.store.home.present_path().filter(is_lasting) else {
             return false;
         };
-        self.pledge.rename(home.clone());
-        self.home = home;
+        self.pledge.rename(home);
         true
     }
 
@@ -218,13 +215,10 @@ impl Tier {
 
     /// The end of the last undrained byte.
     pub fn undrained_end(&self) -> Result<u64> {
-        let mut end = 0;
-        if self.flash().undrained_bytes() > 0 {
-            self.flash().with_tables(|tables| {
-                tables.for_each_mapping(|mapping| end = mapping.extent.end())
-            })?;
+        match self.flash().undrained_bytes() {
+            0 => Ok(0),
+            _ => self.flash().with_tables(|tables| tables.mapped_end()),
         }
-        Ok(end)
     }
 
     pub(super) fn apply(&mut self, changes: &[Change]) -> Result<()> {
@@ -367,7 +361,7 @@ impl Tier {
             self.follow_renames();
         }
         if bytes == 0 {
-            self.watch = Watch::Off;
+            self.set_watch(Watch::Off);
             self.pledge.withdraw()?;
             flash.state.committed.store(false, SeqCst);
             self.heed_pledge();
@@ -407,7 +401,7 @@ impl Tier {
         }
         if self.has_files {
             self.follow_renames();
-            Marker::remove_leftovers(&self.home, &self.entry)?;
+            Marker::remove_leftovers(self.pledge.home(), &self.entry)?;
         }
         self.revalidate()?;
         if self.flash().state.thinned.load(SeqCst) {
@@ -436,7 +430,7 @@ impl Tier {
             let lifted = flash.heads().map(count).transpose()?;
             let content =
                 Content::Clean { stamp: self.stamp, tables_crc: crc32fast::hash(&saved), lifted };
-            Manifest::write(&self.entry, &self.home, content, Durability::Expendable)?;
+            Manifest::write(&self.entry, self.pledge.home(), content, Durability::Expendable)?;
         }
         Ok(())
     }
