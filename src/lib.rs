@@ -3,7 +3,7 @@
 //! A request flows one way, and a module uses only those after it:
 //!
 //! ```text
-//! adio → mpi → file → pattern → cache → twophase → route → store → comm
+//! adio → mpi → file → pattern → cache → twophase → stage → route → store → comm → shm
 //! ```
 //!
 //! The remaining modules hold the vocabulary that all of them share. Only `adio` calls MPI or
@@ -18,6 +18,8 @@ pub mod mpi;
 pub mod pattern;
 pub mod plan;
 pub mod route;
+pub mod shm;
+pub mod stage;
 pub mod store;
 pub mod twophase;
 

@@ -6,9 +6,9 @@ use std::process::Command;
 
 use slacache::cache::policy::{Outcome, Replacement};
 use slacache::clock::Moment;
-use slacache::comm::Arena;
 use slacache::extent::BlockId;
 use slacache::settings::{Policy, Value};
+use slacache::shm::Arena;
 
 const REFERENCES: u64 = 5000;
 

@@ -12,7 +12,7 @@ use super::shim::{self, shim_comm, shim_file};
 use super::{State, hints};
 use crate::comm::{Comm, Host};
 use crate::error::{Kind, Result};
-use crate::file::{self, File, Household, Mode, Options};
+use crate::file::{self, File, MemoryBudget, Mode, Options};
 use crate::mpi::{MpiFile, SharedPointer, ShortPath};
 use crate::settings::Sources;
 
@@ -63,7 +63,7 @@ unsafe fn open(file: shim_file) -> Result<u64> {
                 announce(error);
             }
         })?;
-        static OPEN_FILES: LazyLock<Arc<Household>> = LazyLock::new(Arc::default);
+        static OPEN_FILES: LazyLock<Arc<MemoryBudget>> = LazyLock::new(Arc::default);
         opened.join(&OPEN_FILES);
         static WATCH: Once = Once::new();
         WATCH.call_once(|| shim::shim_watch_finalize());

@@ -14,13 +14,13 @@ use super::Cache;
 use super::queue::Queue;
 use super::state::State;
 use crate::clock::Moment;
-use crate::comm::{Arena, FrameId, Table};
 use crate::error::Result;
 use crate::extent::{BlockId, Extent};
 use crate::helper;
 use crate::request::Strided;
+use crate::shm::{Arena, FrameId, Table};
+use crate::stage::{Pipeline, Readers};
 use crate::stats::Tier;
-use crate::twophase::{Pipeline, Readers};
 
 /// One read is waiting at the servers while another is served. More would overtake each other.
 const DEPTH: usize = 2;

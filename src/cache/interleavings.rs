@@ -1,11 +1,11 @@
 //! The cache under many schedules: leases, loads, evictions and the writes that invalidate.
 
 use super::Cache;
-use crate::comm::explore::interleavings;
 use crate::extent::Extent;
 use crate::request::{Request, Strided};
-use crate::twophase::Readers;
-use crate::twophase::interleavings::{BLOCK, Cell, Fixture};
+use crate::shm::explore::interleavings;
+use crate::stage::Readers;
+use crate::stage::interleavings::{BLOCK, Cell, Fixture};
 
 #[test]
 fn cached_block_is_never_older_than_a_returned_write_and_no_frame_is_lost() {

@@ -6,10 +6,10 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use bytemuck::Zeroable;
 
 use super::Cache;
-use crate::comm::{Arena, FrameId, Shared};
 use crate::error::Result;
 use crate::extent::{BlockId, Extent};
 use crate::settings::Settings;
+use crate::shm::{Arena, FrameId, Shared};
 use crate::span::Piece;
 
 #[derive(Zeroable)]

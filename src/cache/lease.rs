@@ -3,11 +3,11 @@
 use super::Cache;
 use super::state::{Phase, Reference};
 use crate::clock::Moment;
-use crate::comm::FrameId;
 use crate::error::Result;
 use crate::extent::{BlockId, Extent};
+use crate::shm::FrameId;
 use crate::span::{Copier, Piece};
-use crate::twophase::Readers;
+use crate::stage::Readers;
 
 struct Held {
     block: BlockId,

@@ -8,17 +8,17 @@ use std::sync::{Arc, OnceLock};
 
 use bytemuck::Zeroable;
 
-use super::stays::{Mark, Stay, Stays};
+use super::segment_list::{Mark, SegmentList, SegmentStats};
 use super::{Cache, Fetchers, Use};
-use crate::comm::{Arena, Locked, Shared};
 use crate::error::Result;
 use crate::extent::Extent;
 use crate::request::Strided;
 use crate::route::{LARGEST_GUESS, SegmentModel, Servers};
 use crate::settings::{Lift, Settings};
+use crate::shm::{Arena, Locked, Shared};
+use crate::stage::Pipeline;
 use crate::stats::Step;
 use crate::store::flash::Heads;
-use crate::twophase::Pipeline;
 
 /// How many lifted segments may be loaded at their first request, before any proves worth it.
 const MOST_CREDIT: u64 = 4;
@@ -28,7 +28,7 @@ const LARGEST_PART: u64 = 1 << 40;
 struct Notes {
     /// The size of a segment, once a rank has settled it.
     size: AtomicU64,
-    /// Earned by a strong stay, and spent on loading a lifted segment unasked.
+    /// Earned by a segment with strong locality, and spent on loading a lifted segment unasked.
     credit: AtomicU64,
 }
 
@@ -37,7 +37,7 @@ pub struct Lifter {
     head: Option<u64>,
     body: Option<u64>,
     latency: Option<f64>,
-    stays: Locked<Stays>,
+    segments: Locked<SegmentList>,
     notes: Shared<Notes>,
     /// This process's copy of the size.
     size: OnceLock<u64>,
@@ -53,7 +53,7 @@ impl Lifter {
             head: settings.segment_head.map(whole_blocks),
             body: settings.segment_body.map(whole_blocks),
             latency: settings.hdd_latency.map(|latency| latency.as_secs_f64()),
-            stays: Locked::new(Stays::new(arena)?, arena)?,
+            segments: Locked::new(SegmentList::new(arena)?, arena)?,
             notes: arena.shared()?,
             size: OnceLock::new(),
         })
@@ -141,20 +141,20 @@ impl Cache {
             let whole = Extent::new(segment * size, size);
             let part = reach.intersect(whole);
             let part = Extent::new(part.offset - whole.offset, part.len);
-            let mut stays = self.lifter.stays.lock();
-            let (stay, begins) = stays.visit(segment);
+            let mut segments = self.lifter.segments.lock();
+            let (stats, begins) = segments.visit(segment);
             let head = self.present_head(size);
             if let Some(head) = head.filter(|_| begins) {
-                stay.mark_if(Mark::Lifted, self.is_on_flash(Extent::new(whole.offset, head)));
+                stats.mark_if(Mark::Lifted, self.is_on_flash(Extent::new(whole.offset, head)));
             }
-            stay.mark_if(Mark::Streamed, streamed);
-            stay.touch(part, reach.len, size, head.unwrap_or(0));
-            let earned = self.judge(stay, begins, &model);
-            let ended = stays.end_beyond(room as usize);
-            drop(stays);
+            stats.mark_if(Mark::Streamed, streamed);
+            stats.touch(part, reach.len, size, head.unwrap_or(0));
+            let earned = self.judge(stats, begins, &model);
+            let ended = segments.end_beyond(room as usize);
+            drop(segments);
 
-            if let Some((segment, stay)) = ended {
-                self.end_stay(segment, &stay, size);
+            if let Some((segment, stats)) = ended {
+                self.on_unlisted(segment, &stats, size);
             }
             if earned.keep {
                 self.keep(segment, whole);
@@ -181,45 +181,45 @@ impl Cache {
         }
     }
 
-    fn judge(&self, stay: &mut Stay, begins: bool, model: &SegmentModel) -> Earned {
+    fn judge(&self, stats: &mut SegmentStats, begins: bool, model: &SegmentModel) -> Earned {
         let (seen, lifted, credit) =
-            (stay.locality(), stay.is(Mark::Lifted), &self.lifter.notes.credit);
-        let (always, alone) = (self.lifter.lift == Lift::Always, !stay.is(Mark::Streamed));
-        if stay.mark_if(Mark::Strong, model.is_strong(seen)) && alone {
+            (stats.locality(), stats.is(Mark::Lifted), &self.lifter.notes.credit);
+        let (always, alone) = (self.lifter.lift == Lift::Always, !stats.is(Mark::Streamed));
+        if stats.mark_if(Mark::Strong, model.is_strong(seen)) && alone {
             _ = credit
                 .fetch_update(SeqCst, SeqCst, |left| (left < MOST_CREDIT).then_some(left + 1));
         }
         let spend = || credit.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_ok();
         // One request at a segment's start may be chance, which sparse reads would pay for.
-        let load = if lifted && seen.requests >= 2 && stay.run >= seen.bytes {
+        let load = if lifted && seen.requests >= 2 && stats.run >= seen.bytes {
             Some(Use::InOrder)
         } else {
             let earned = || model.is_worth_loading(seen, lifted) || lifted && begins && spend();
             (always || alone && earned()).then_some(Use::AtRandom)
         };
-        let load = load.filter(|_| stay.mark_if(Mark::Loaded, true));
+        let load = load.filter(|_| stats.mark_if(Mark::Loaded, true));
         let fits_whole = || !always && model.are_critical(seen) && self.fits_on_flash();
         let earns_head = || {
-            let strong = alone && stay.is(Mark::Strong);
+            let strong = alone && stats.is(Mark::Strong);
             strong && !fits_whole() && model.prefers_head(seen, self.head(model))
         };
         let takes = self.pipeline.takes_heads();
         let lift = !lifted && takes && (always || earns_head());
         let keep = load == Some(Use::AtRandom) && takes && fits_whole();
-        Earned { load, lift: stay.mark_if(Mark::Lifted, lift), keep }
+        Earned { load, lift: stats.mark_if(Mark::Lifted, lift), keep }
     }
 
     /// Frees what was loaded in vain, and drops a head that did not help.
-    fn end_stay(&self, segment: u64, stay: &Stay, size: u64) {
-        if stay.is(Mark::Streamed) {
+    fn on_unlisted(&self, segment: u64, stats: &SegmentStats, size: u64) {
+        if stats.is(Mark::Streamed) {
             return;
         }
-        if stay.is(Mark::Loaded) {
+        if stats.is(Mark::Loaded) {
             self.change(|state| state.drop_ahead(Extent::new(segment * size, size)));
         }
-        let weak = !stay.is(Mark::Strong) && stay.in_body > stay.locality().bytes / 2;
+        let weak = !stats.is(Mark::Strong) && stats.in_body > stats.locality().bytes / 2;
         if weak
-            && stay.is(Mark::Lifted)
+            && stats.is(Mark::Lifted)
             && self.lifter.lift != Lift::Always
             && let Some(head) = self.present_head(size)
             && !self.is_on_flash(Extent::new(segment * size, size))
@@ -231,13 +231,13 @@ impl Cache {
         }
     }
 
-    /// Ends every stay, once no rank reads any more.
-    pub fn end_stays(&self) {
+    /// Takes every segment off the list, once no rank reads any more.
+    pub fn unlist_all_segments(&self) {
         let size = self.lifter.notes.size.load(SeqCst);
         while size > 0
-            && let Some((segment, stay)) = { self.lifter.stays.lock().end_beyond(0) }
+            && let Some((segment, stats)) = { self.lifter.segments.lock().end_beyond(0) }
         {
-            self.end_stay(segment, &stay, size);
+            self.on_unlisted(segment, &stats, size);
         }
     }
 

@@ -13,8 +13,8 @@ mod lift;
 pub mod policy;
 mod queue;
 mod read;
+mod segment_list;
 mod state;
-mod stays;
 
 pub use ahead::{Fetchers, Use};
 pub use read::Sharing;
@@ -25,12 +25,12 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use bytemuck::Zeroable;
 
 use crate::clock::Moment;
-use crate::comm::{Arena, Event, Locked, Shared, Table};
 use crate::error::Result;
 use crate::extent::Extent;
 use crate::settings::Settings;
+use crate::shm::{Arena, Event, Locked, Shared, Table};
 use crate::signals;
-use crate::twophase::{Order, Pipeline};
+use crate::stage::{Order, Pipeline};
 use state::State;
 
 #[derive(Zeroable)]

@@ -3,8 +3,8 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::comm::{Arena, FrameId, Table};
 use crate::error::Result;
+use crate::shm::{Arena, FrameId, Table};
 
 /// A link is a frame plus one. Zero is none.
 #[derive(Clone, Copy, Pod, Zeroable)]

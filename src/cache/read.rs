@@ -8,7 +8,8 @@ use crate::error::Result;
 use crate::extent::{Extent, Operation};
 use crate::request::Walk;
 use crate::span::{Piece, copy_all, stream_all};
-use crate::twophase::{Reader, Readers, Survey, Team};
+use crate::stage::Readers;
+use crate::twophase::{Reader, Survey, Team};
 
 /// A request of this size outgrows one core's share of the CPU's cache.
 const BEYOND_CPU_CACHE: u64 = 4 << 20;

@@ -9,10 +9,10 @@ use bytemuck::{Pod, Zeroable};
 
 use super::policy::{Outcome, Replacement};
 use crate::clock::Moment;
-use crate::comm::{Arena, BlockIndex, FrameId, Frames, Table};
 use crate::error::Result;
 use crate::extent::{BlockId, Extent};
 use crate::settings::Policy;
+use crate::shm::{Arena, BlockIndex, FrameId, Frames, Table};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {

@@ -4,9 +4,10 @@
 use bytemuck::{Pod, Zeroable};
 use hashbrown::HashMap;
 
-use super::{Arena, Comm, Handle, Host, Node, Reduction};
+use super::{Comm, Host, Node, Reduction};
 use crate::error::Result;
 use crate::extent::Rank;
+use crate::shm::{Arena, Handle};
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]

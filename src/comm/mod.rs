@@ -1,23 +1,11 @@
-//! How ranks work together: collectives between them, and memory shared on a node.
+//! How ranks talk to each other: collectives, and which of them share a node.
 
-mod arena;
-mod board;
 mod census;
-pub(crate) mod explore;
-mod frames;
-mod index;
 mod node;
-mod region;
-mod sync;
 pub mod threads;
 
-pub use arena::{Arena, Handle, Shared, Table, largest_file};
-pub use board::Board;
 pub use census::Census;
-pub use frames::{FrameId, Frames};
-pub use index::BlockIndex;
 pub use node::{Host, Node};
-pub use sync::{Event, Guard, Locked};
 
 use std::hash::{BuildHasher, RandomState};
 

@@ -8,9 +8,10 @@ use std::time::Duration;
 use bytemuck::Zeroable;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Arena, Comm, Event, Locked, Shared, Table};
+use super::Comm;
 use crate::error::Result;
 use crate::extent::Rank;
+use crate::shm::{Arena, Event, Locked, Shared, Table};
 
 /// What ranks must have in common to try sharing memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

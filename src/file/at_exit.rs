@@ -10,10 +10,11 @@ use std::time::Duration;
 use bytemuck::Zeroable;
 
 use crate::clock::Moment;
-use crate::comm::{Arena, Event, Node, Shared};
+use crate::comm::Node;
 use crate::error::Result;
+use crate::shm::{Arena, Event, Shared};
 use crate::signals;
-use crate::twophase::{Limit, Pipeline};
+use crate::stage::{Limit, Pipeline};
 
 /// The longest that an abort waits for the home file system.
 const ABORT_LIMIT: Duration = Duration::from_secs(10);

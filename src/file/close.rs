@@ -27,12 +27,12 @@ impl File {
 
     fn finish(&mut self) -> Result<()> {
         let start = Moment::now();
-        (self.membership, self.kinship) = (None, None);
+        (self.membership, self.sibling_link) = (None, None);
         self.tap.stop_reading_ahead();
         // No rank's helper may still be reading through the tier that the leader closes.
         self.team.node_barrier();
         if self.team.node.is_leader() {
-            self.cache.end_stays();
+            self.cache.unlist_all_segments();
         }
         if self.worker.is_none() {
             self.pipeline.frames.leave();

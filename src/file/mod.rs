@@ -2,18 +2,18 @@
 
 mod at_exit;
 mod close;
-mod household;
-mod kin;
+mod fast_path;
+mod memory_budget;
+mod node_slots;
 mod open;
 mod place;
 mod read;
-mod seats;
-mod straight;
+mod sibling_opens;
 mod write;
 
 pub use at_exit::{before_abort, finalize};
 pub use close::delete;
-pub use household::Household;
+pub use memory_budget::MemoryBudget;
 pub use open::{Aggregation, Hints, Mode, Options};
 
 use std::path::PathBuf;
@@ -22,15 +22,17 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use crate::cache::Cache;
 use crate::clock::Moment;
-use crate::comm::{Arena, Comm, Shared};
+use crate::comm::Comm;
 use crate::error::{Error, Kind, Result};
 use crate::extent::{Extent, Operation};
 use crate::pattern::{Record, Tap};
 use crate::request::Request;
 use crate::settings::Settings;
+use crate::shm::{Arena, Shared};
+use crate::stage::{Mover, Order, Pipeline, Worker};
 use crate::stats::{FlashShape, Stats};
 use crate::store::flash::recovery::{self, Standing};
-use crate::twophase::{Mover, Order, Pipeline, Team, Worker};
+use crate::twophase::Team;
 
 /// A read of this size lasts long enough for the helper's findings to reach the rest of it.
 const URGENT_READ: u64 = 32 << 10;
@@ -50,8 +52,8 @@ pub struct File {
     /// A claim on the file's entry in the SSD tier that is held for its own sake.
     _standing: Standing,
     _exit_flush: at_exit::Registration,
-    membership: Option<household::Membership>,
-    kinship: Option<kin::Kinship>,
+    membership: Option<memory_budget::Membership>,
+    sibling_link: Option<sibling_opens::SiblingLink>,
     /// Its descriptor speeds up the allocation of pages. It is given up where descriptors are short.
     _arena: Option<Arena>,
     /// Only where several nodes use the SSD tier.
@@ -121,7 +123,7 @@ impl File {
         if operation == Operation::Write && !reach.is_empty() {
             home.check_size(reach.end()).inspect_err(|_| request.truncate(0))?;
         }
-        self.heed_kin(reach).inspect_err(|_| request.truncate(0))?;
+        self.flush_siblings(reach).inspect_err(|_| request.truncate(0))?;
         if let Some(membership) = &self.membership {
             membership.make_room(request.file.len());
         }
@@ -131,7 +133,7 @@ impl File {
         let negligible = !collective
             && request.file.len() < URGENT_READ
             && self.settings.trace.is_none()
-            && self.pipeline.goes_straight(operation);
+            && self.pipeline.takes_fast_path(operation);
         if !request.file.is_empty() && !negligible {
             // Between nodes, a collective read uses the caches of the blocks' owners.
             let cached = operation == Operation::Read
@@ -174,7 +176,7 @@ impl File {
     }
 
     pub fn size(&self) -> Result<u64> {
-        self.heed_kin(Extent::ALL)?;
+        self.flush_siblings(Extent::ALL)?;
         let size = self.pipeline.size()?;
         // Cached blocks hold zeros where the file has grown since. They go before any rank counts them.
         self.cache.invalidate([Extent::between(self.known_size.load(SeqCst), size)]);
@@ -199,7 +201,7 @@ impl File {
                 true => self.with_mover(|mover| mover.settle_below(size)),
                 false => Ok(()),
             };
-            self.comm().agree(settled.and(self.heed_kin(Extent::ALL)))?;
+            self.comm().agree(settled.and(self.flush_siblings(Extent::ALL)))?;
             self.pipeline.forget_other_nodes();
             let resized = if self.comm().rank() == 0 {
                 self.with_mover(|mover| mover.resize(size))
@@ -207,7 +209,7 @@ impl File {
                 Ok(())
             };
             self.forget();
-            self.comm().agree(resized).and(self.tell_kin_of_size())
+            self.comm().agree(resized).and(self.resize_siblings())
         })
     }
 

@@ -9,18 +9,20 @@ use rustix::fs::OFlags;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::at_exit::ExitFlush;
-use super::{File, close, place, seats};
+use super::{File, close, node_slots, place};
 use crate::cache::Cache;
-use crate::comm::{Arena, Census, Comm, Host, Node, Shared, largest_file};
+use crate::comm::{Census, Comm, Host, Node};
 use crate::error::{Error, Kind, Result};
 use crate::extent::Rank;
 use crate::logging;
 use crate::pattern::{Observer, Tap, trace};
 use crate::settings::{Drain, Settings, Sources, Visibility};
+use crate::shm::{Arena, Shared, largest_file};
+use crate::stage::{Budget, Mover, Pipeline, Worker};
 use crate::store::flash::Tier;
 use crate::store::flash::recovery::{self, Standing};
 use crate::store::{Access, HomeFile, Store};
-use crate::twophase::{Budget, Mover, Pipeline, Team, Worker};
+use crate::twophase::Team;
 
 /// `romio_cb_read` and `romio_cb_write`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -161,12 +163,12 @@ impl Stages {
         &self,
         settings: &Settings,
         spans_nodes: bool,
-        seat: u32,
+        node_slot: u32,
     ) -> Result<(Option<Worker>, Standing)> {
         let Pipeline { store, budget, .. } = &*self.pipeline;
         let (home, writable) = (store.home.identify()?, store.home.is_writable());
         let (tier, standing) =
-            match recovery::enter(&home, settings, settings.drain == Drain::Lazy, seat)? {
+            match recovery::enter(&home, settings, settings.drain == Drain::Lazy, node_slot)? {
                 standing if spans_nodes && must_be_seen(settings, writable) => (None, standing),
                 Standing::Owner(lease) => {
                     let holds_undrained = lease.holds_undrained();
@@ -232,7 +234,7 @@ impl File {
         let team = Team::new(&mut arena, comm, node, budget, access.grains(&settings))?;
 
         let uses_flash = settings.ssd_dirs.is_some() && !must_be_seen(&settings, mode.write);
-        let seating = (spans_nodes && uses_flash).then(|| seats::find(&team, &settings));
+        let slots = (spans_nodes && uses_flash).then(|| node_slots::find(&team, &settings));
         let crowded = arena.is_short_of_descriptors();
 
         let prepare = || {
@@ -250,8 +252,8 @@ impl File {
                 }
                 // The SSD tier takes about ten descriptors, which the program may need.
                 let ssd_dirs = settings.ssd_dirs.clone().filter(|_| !crowded);
-                let seat = seating.map_or(0, |(seat, _)| seat);
-                stages.lead(&Settings { ssd_dirs, ..settings.clone() }, spans_nodes, seat)?
+                let node_slot = slots.map_or(0, |(node_slot, _)| node_slot);
+                stages.lead(&Settings { ssd_dirs, ..settings.clone() }, spans_nodes, node_slot)?
             } else {
                 (None, Standing::Without)
             };
@@ -283,9 +285,9 @@ impl File {
             _standing: standing,
             _exit_flush: exit_flush.register(),
             membership: None,
-            kinship: None,
+            sibling_link: None,
             _arena: (!crowded).then_some(arena),
-            flash_shape: seating.map(|(_, shape)| shape),
+            flash_shape: slots.map(|(_, shape)| shape),
             atomic,
             collective_calls: AtomicU64::new(0),
             known_size: Arc::new(known_size),

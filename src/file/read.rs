@@ -9,7 +9,7 @@ use crate::cache::Sharing;
 use crate::error::{Error, Result};
 use crate::extent::Operation;
 use crate::request::Request;
-use crate::twophase::Readers;
+use crate::stage::Readers;
 
 impl File {
     /// Returns the bytes read.
@@ -18,7 +18,7 @@ impl File {
         self.timed(
             #[inline(always)]
             || {
-                if self.try_straight(&request, Operation::Read)? {
+                if self.try_fast_path(&request, Operation::Read)? {
                     return Ok(request.file.len());
                 }
                 self.admit(&mut request, Operation::Read, false)?;

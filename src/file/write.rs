@@ -8,7 +8,7 @@ use crate::extent::{Extent, Operation};
 use crate::request::{Request, Walk};
 use crate::settings::Visibility;
 use crate::span::{Piece, total_bytes};
-use crate::twophase::Order;
+use crate::stage::Order;
 
 impl File {
     /// Returns the bytes written.
@@ -17,12 +17,14 @@ impl File {
         self.timed(
             #[inline(always)]
             || {
-                if self.try_straight(&request, Operation::Write)? {
+                if self.try_fast_path(&request, Operation::Write)? {
                     return Ok(request.file.len());
                 }
                 self.admit(&mut request, Operation::Write, false)?;
                 let outcome = self.write_alone(&request);
-                outcome.and(self.tell_kin(request.file.reach())).map(|()| request.file.len())
+                outcome
+                    .and(self.invalidate_siblings(request.file.reach()))
+                    .map(|()| request.file.len())
             },
         )
     }
@@ -51,7 +53,7 @@ impl File {
                     walk.next_offset()
                 });
             }
-            let told = self.tell_kin(request.file.reach());
+            let told = self.invalidate_siblings(request.file.reach());
             admitted.and(outcome).and(told).map(|()| request.file.len())
         })
     }
@@ -73,7 +75,7 @@ impl File {
         // Fine pieces are staged even on a fast home, where they may meet their neighbours.
         let coarse = single.is_some() || request.is_coarse(self.pipeline.budget.block.bytes());
         let mut walk = request.walk();
-        if coarse && (must_be_home || self.pipeline.goes_straight(Operation::Write)) {
+        if coarse && (must_be_home || self.pipeline.takes_fast_path(Operation::Write)) {
             if let Some(piece) = single {
                 if self.write_home(&[piece])? {
                     return Ok(());

@@ -19,8 +19,9 @@ use rustix::fs::{
 use rustix::io::{Errno, retry_on_intr};
 
 use super::name::directory_of;
-use crate::comm::{Comm, Handle, Reduction};
+use crate::comm::{Comm, Reduction};
 use crate::error::{Context, Result, optional};
+use crate::shm::Handle;
 
 const POINTER_BYTES: u64 = size_of::<u64>() as u64;
 

@@ -7,10 +7,11 @@ use super::trace::Writer;
 use super::{Record, Stream, Tracker};
 use crate::backlog::Backlog;
 use crate::cache::{Cache, Fetchers, Use};
-use crate::comm::{Arena, Locked, Node, Table};
+use crate::comm::Node;
 use crate::error::Result;
 use crate::extent::Operation;
 use crate::request::Strided;
+use crate::shm::{Arena, Locked, Table};
 use crate::stats::Stats;
 
 #[derive(Default)]

@@ -7,7 +7,7 @@ use super::regions::Asked;
 use crate::extent::{Extent, Operation};
 use crate::request::Strided;
 use crate::settings::{Lift, Settings};
-use crate::twophase::Budget;
+use crate::stage::Budget;
 
 /// What read-ahead joins a rank's consecutive reads up to.
 const SECTION: u64 = 1 << 20;

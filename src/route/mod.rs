@@ -47,7 +47,7 @@ impl Router {
     }
 
     /// Whether requests should go straight to the home file, because no copy could pay.
-    pub fn goes_straight(&self, store: &Store, operation: Operation) -> bool {
+    pub fn takes_fast_path(&self, store: &Store, operation: Operation) -> bool {
         store.home.meters.of(operation).is_fast() && !self.may_admit(store, operation)
     }
 

@@ -45,7 +45,7 @@ impl Servers {
     }
 }
 
-/// What one stay in the segment buffer has seen of a segment.
+/// What has been asked of a segment since it was last put on the list.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Locality {
     /// Requests for something that no earlier one had asked for.
@@ -85,8 +85,8 @@ impl SegmentModel {
     }
 
     /// Whether to load the segment now. As many requests are expected as have come, if it has
-    /// room for them. They must cost more than the load; twice as much, unless an earlier stay
-    /// has `vouched` for the segment.
+    /// room for them. They must cost more than the load; twice as much, unless earlier reads
+    /// have `vouched` for the segment.
     pub fn is_worth_loading(&self, seen: Locality, vouched: bool) -> bool {
         let to_come = seen.bytes.min(self.size.saturating_sub(seen.bytes));
         let margin = if vouched { 1 } else { 2 };

@@ -13,11 +13,11 @@ use super::meter::{Given, Meters, Pace};
 use super::placed::{Moved, Placed};
 use super::write_back::Rejections;
 use super::{Access, HomeFile, Stamp, descriptor, lock, mapped, names, vectored};
-use crate::comm::{Arena, largest_file};
 use crate::error::{Context, Error, Result};
 use crate::extent::{Extent, Operation, Striping};
 use crate::helper;
 use crate::settings::Settings;
+use crate::shm::{Arena, largest_file};
 use crate::span::{Piece, reach, runs, total_bytes};
 use crate::stats::{Stats, Tier};
 

@@ -7,10 +7,10 @@ use bytemuck::{Pod, Zeroable};
 
 use super::figures::{Distance, Figures, Sample};
 use crate::clock::Moment;
-use crate::comm::{Arena, Locked, Shared, Table};
 use crate::error::Result;
 use crate::extent::{Extent, Operation, Striping};
 use crate::settings::Bandwidth;
+use crate::shm::{Arena, Locked, Shared, Table};
 
 /// A tier is fast if it beats this: no copy made on the way could then pay for itself.
 const FAST: Figures = Figures { startup: 15e-6, per_byte: 1.0 / 700e6 };

@@ -27,9 +27,9 @@ pub use write_back::Unstored;
 
 use std::sync::Arc;
 
-use crate::comm::Arena;
 use crate::error::Result;
 use crate::settings::Settings;
+use crate::shm::Arena;
 use crate::stats::Stats;
 use flash::Flash;
 

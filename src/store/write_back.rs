@@ -11,9 +11,9 @@ use rangemap::RangeSet;
 use serde::{Deserialize, Serialize};
 
 use super::Home;
-use crate::comm::{Arena, Board};
 use crate::error::{Error, Kind, Result};
 use crate::extent::Extent;
+use crate::shm::{Arena, Board};
 use crate::span::{Piece, reach};
 
 /// Writes that fail slowly, as on a server that is down, are not tried one by one for longer.

@@ -10,14 +10,14 @@ use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::domains::Domains;
-use super::orders::Order;
-use super::pipeline::{Budget, Pipeline};
 use super::team::Team;
-use crate::comm::{Arena, Comm, Locked, Node, Table};
+use crate::comm::{Comm, Node};
 use crate::error::Result;
 use crate::extent::{Extent, Operation};
 use crate::request::Walk;
+use crate::shm::{Arena, Locked, Table};
 use crate::span::{Piece, Span, copy_all, packed};
+use crate::stage::{Budget, Order, Pipeline};
 use crate::store::Grain;
 
 /// How a domain's owner reads for the others.

@@ -2,10 +2,11 @@
 
 use super::domains::window_at;
 use super::exchange::Exchange;
-use super::pipeline::Budget;
-use crate::comm::{Arena, Comm, Node, Reduction};
+use crate::comm::{Comm, Node, Reduction};
 use crate::error::Result;
 use crate::extent::Extent;
+use crate::shm::Arena;
+use crate::stage::Budget;
 use crate::store::Grain;
 
 /// What all ranks ask for in one call.

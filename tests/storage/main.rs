@@ -9,5 +9,5 @@ mod recording;
 #[allow(dead_code, reason = "shared with the driver's other tests")]
 #[path = "../driver/site.rs"]
 mod site;
-mod whims;
+mod syscall_faults;
 mod write_back;

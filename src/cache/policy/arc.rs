@@ -4,9 +4,9 @@
 //! what it evicted (B1 and B2). A reference to a ghost shifts room toward the list that lost it.
 
 use super::{Directory, List, NodeId, Rule};
-use crate::comm::{Arena, Table};
 use crate::error::Result;
 use crate::extent::BlockId;
+use crate::shm::{Arena, Table};
 
 pub struct Arc {
     /// How long `Recent` should be: their `p`.

@@ -3,9 +3,9 @@
 use bytemuck::{Pod, Zeroable};
 
 use crate::clock::Moment;
-use crate::comm::{Arena, BlockIndex, Table};
 use crate::error::Result;
 use crate::extent::BlockId;
+use crate::shm::{Arena, BlockIndex, Table};
 
 /// Never zero, which stands for "none".
 pub type NodeId = usize;

@@ -4,9 +4,9 @@
 //! every move a single step.
 
 use super::{Directory, List, NodeId, Rule};
-use crate::comm::{Arena, BlockIndex, Table};
 use crate::error::Result;
 use crate::extent::BlockId;
+use crate::shm::{Arena, BlockIndex, Table};
 
 pub struct Lfu {
     counts: Table<u64>,

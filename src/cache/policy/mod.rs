@@ -11,10 +11,10 @@ use directory::NodeId;
 pub(super) use directory::{Directory, List};
 
 use crate::clock::Moment;
-use crate::comm::Arena;
 use crate::error::Result;
 use crate::extent::BlockId;
 use crate::settings::Policy;
+use crate::shm::Arena;
 
 /// One policy. The defaults keep a single list, and evict from its head.
 trait Rule: Send {

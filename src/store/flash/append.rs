@@ -70,7 +70,7 @@ impl Tier {
         if !self.has_files {
             // Without a manifest, nobody could name or evict what a crash leaves.
             self.has_files = true;
-            let home = self.pledge.home();
+            let home = self.last_commit.home();
             Manifest::write(&self.entry, home, Content::Empty, Durability::Expendable)?;
         }
         let spare_entries =

@@ -34,7 +34,7 @@ impl Tier {
 
     /// For the end of a sync that leaves its data on flash.
     pub fn watch_home(&mut self) {
-        if self.watch == Watch::Off && self.pledge.stands() {
+        if self.watch == Watch::Off && self.last_commit.stands() {
             self.set_watch(Watch::Expecting(self.stamp));
         }
     }
@@ -49,7 +49,9 @@ impl Tier {
             self.begin_conflict(expected);
         }
         match self.watch {
-            Watch::Conflict(_) => Err(conflict(self.pledge.home(), self.flash().undrained_bytes())),
+            Watch::Conflict(_) => {
+                Err(conflict(self.last_commit.home(), self.flash().undrained_bytes()))
+            }
             _ => Ok(()),
         }
     }

@@ -166,23 +166,23 @@ pub struct Entry {
 impl Entry {
     /// The entry of the file with this [identity](crate::store::HomeFile::identity).
     ///
-    /// Nodes of one job that share their flash each take a seat, and so an entry, of their own. So
+    /// Nodes of one job that share their flash each take a slot, and so an entry, of their own. So
     /// do opens whose first areas differ: they do not share a lock, and must not share a log.
-    pub fn of(identity: &[u8], areas: Vec<StoredPath>, seat: u32) -> Entry {
+    pub fn of(identity: &[u8], areas: Vec<StoredPath>, node_slot: u32) -> Entry {
         let first = areas.first().map_or(0, |area| xxh3_64(area.0.as_os_str().as_bytes()) as u32);
-        Entry::keyed(xxh3_128(identity) ^ u128::from(first ^ seat), areas)
+        Entry::keyed(xxh3_128(identity) ^ u128::from(first ^ node_slot), areas)
     }
 
     /// The entry that a release which knew files by name made for `home`, a canonical path.
-    pub fn by_name(home: &Path, areas: Vec<StoredPath>, seat: u32) -> Entry {
-        Entry::keyed(xxh3_128(home.as_os_str().as_bytes()) ^ u128::from(seat), areas)
+    pub fn by_name(home: &Path, areas: Vec<StoredPath>, node_slot: u32) -> Entry {
+        Entry::keyed(xxh3_128(home.as_os_str().as_bytes()) ^ u128::from(node_slot), areas)
     }
 
     fn keyed(key: u128, areas: Vec<StoredPath>) -> Entry {
         Entry { key: format!("{key:032x}"), areas }
     }
 
-    /// Whether `key` stands for the same home file, in any seat and with any first area.
+    /// Whether `key` stands for the same home file, in any slot and with any first area.
     pub fn is_sibling(&self, key: &str) -> bool {
         key.get(..24) == self.key.get(..24)
     }

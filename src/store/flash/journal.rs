@@ -94,7 +94,7 @@ impl Committed {
             bytes.extend_from_slice(bytemuck::bytes_of(&line));
         }
         let path = self.path(entry);
-        // Going on with a journal that was removed would pledge data that nobody could find.
+        // Going on with a journal that was removed would commit data that nobody could find.
         let file =
             entry::private_file().create(self.len == 0).open(&path).context("open", &path)?;
         file.write_all_at(&bytes, self.len)

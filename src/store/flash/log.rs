@@ -229,8 +229,8 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::comm::Arena;
     use crate::settings::Settings;
+    use crate::shm::Arena;
     use crate::store::flash::Flash;
 
     proptest! {

@@ -81,14 +81,14 @@ pub fn left_behind_at(home: &HomeFile<'_>, areas: &[StoredPath]) -> Result<Vec<E
 
 /// The entry that an open of `home` uses. One that an earlier release keyed by name serves for as
 /// long as it holds data of this very file.
-pub fn entry_for(home: &HomeFile<'_>, file: &Stamp, areas: &[StoredPath], seat: u32) -> Entry {
+pub fn entry_for(home: &HomeFile<'_>, file: &Stamp, areas: &[StoredPath], node_slot: u32) -> Entry {
     let inherited = |entry: Entry| {
         let manifest = Manifest::read(&entry).ok()??;
         let is_its_own = manifest.stamp()?.is_same_file(file);
         let entry = manifest.entry(&entry);
         (is_its_own && in_order(entry.areas.clone()) == areas).then_some(entry)
     };
-    with_key(&Entry::by_name(&home.path, Vec::new(), seat).key, areas)
+    with_key(&Entry::by_name(&home.path, Vec::new(), node_slot).key, areas)
         .find_map(inherited)
-        .unwrap_or_else(|| Entry::of(&home.identity(file), areas.to_vec(), seat))
+        .unwrap_or_else(|| Entry::of(&home.identity(file), areas.to_vec(), node_slot))
 }

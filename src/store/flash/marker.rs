@@ -39,7 +39,7 @@ pub struct Marker {
     /// Tells the first area from another host's that has the same path.
     area: Stamp,
     pub amendment: Option<Amendment>,
-    /// The marker's own modification time: its owner's last [`Pulse`](super::pulse::Pulse).
+    /// The marker's own modification time: its owner's last [`Heartbeat`](super::heartbeat::Heartbeat).
     #[serde(skip)]
     pub touched: i64,
 }

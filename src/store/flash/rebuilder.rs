@@ -81,28 +81,28 @@ fn overlay<'a>(older: &[Piece<'a>], newer: &[Piece<'a>]) -> Vec<Piece<'a>> {
 }
 
 impl Tier {
-    /// Gives up on flash that the pledge has found failing.
-    pub(super) fn heed_pledge(&self) {
-        self.pledge.failure().inspect(|error| self.flash().give_up(error));
+    /// Gives up on flash that the commit has found failing.
+    pub(super) fn note_commit_failure(&self) {
+        self.last_commit.failure().inspect(|error| self.flash().give_up(error));
     }
 
     /// Must precede each change to the home file.
     fn before_changing_home(&mut self) -> Result<()> {
         self.check_conflict()?;
-        if self.pledge.stands() && !self.pledge.is_unsettled() {
+        if self.last_commit.stands() && !self.last_commit.is_unsettled() {
             self.follow_renames();
-            self.pledge.unsettle()?;
-            self.heed_pledge();
+            self.last_commit.unsettle()?;
+            self.note_commit_failure();
             // That has taken a sync of flash.
             return self.check_conflict();
         }
-        self.pledge.unsettle()
+        self.last_commit.unsettle()
     }
 
     /// Sends home what an open with other flash has left undrained of the same file.
     pub fn catch_up(&self) -> Result<()> {
         // A file has one marker beside it, and this one is ours even if the flash has gone.
-        if self.pledge.stands() {
+        if self.last_commit.stands() {
             return Ok(());
         }
         let (home, own) = (self.store.home.identify()?, Some(&self.entry));
@@ -194,7 +194,7 @@ impl Tier {
             Watch::Conflict(_) => return Ok(false),
             Watch::Expecting(home) if !was_full && flash.holds_any(Extent::new(0, home.size)) => {
                 // A recovery would put any change down to this owner, for as long as it lives.
-                if self.pledge.is_unsettled() {
+                if self.last_commit.is_unsettled() {
                     self.commit()?;
                 }
                 return Ok(false);
@@ -253,6 +253,6 @@ impl Tier {
 
     /// Tells guests, who would otherwise wait, why nothing is being drained.
     pub fn turn_guests_away(&mut self, failure: &Error) {
-        let _ = self.pledge.report(&failure.message);
+        let _ = self.last_commit.report(&failure.message);
     }
 }

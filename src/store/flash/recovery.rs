@@ -6,17 +6,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::claim::Claim;
+use super::commit::Commit;
 use super::discovery::follow_markers;
 use super::entry::{self, Entry};
+use super::heartbeat::GRACE;
 use super::lookup;
 use super::manifest::{Content, Manifest, Undrained};
 use super::marker::{Amendment, Marker};
-use super::pledge::Pledge;
-use super::pulse::GRACE;
 use super::tier::{Lease, Tier};
-use crate::comm::Arena;
 use crate::error::{Context, Error, Kind, Result};
 use crate::settings::{Settings, Size, units};
+use crate::shm::Arena;
 use crate::store::{HomeFile, Stamp, Store};
 
 /// What to do with undrained data.
@@ -64,7 +64,7 @@ pub(super) fn fits(entry: &Entry, manifest: &Manifest, home: &Path, now: Option<
         }
 }
 
-/// The manifest as its marker amends it. An `owner` also clears a withdrawn pledge away, if the
+/// The manifest as its marker amends it. An `owner` also clears a withdrawn commit away, if the
 /// flash now lets it.
 pub(super) fn read_manifest(
     entry: &Entry,
@@ -186,7 +186,7 @@ fn check_reach(entry: &Entry, home: &HomeFile<'_>) -> Result<()> {
 fn discard(entry: &Entry, home: &HomeFile<'_>, undrained: &Undrained) -> Result<()> {
     // A deletion that a loss of power undid would bring the file back without its data.
     let _ = entry::sync_directory(home.directory());
-    Pledge::new(entry.clone(), home.path.clone(), Some(undrained.clone())).withdraw()?;
+    Commit::new(entry.clone(), home.path.clone(), Some(undrained.clone())).withdraw()?;
     // The data is void by now, even if the flash will not let go of it.
     let _ = Marker::remove_leftovers(&home.path, entry)
         .and_then(|()| read_manifest(entry, Some(home), true))
@@ -222,13 +222,18 @@ pub fn catch_up(home: &HomeFile<'_>) -> Result<()> {
 
 /// Prepares an open of `home`. Undrained data is left for the new owner only if it may `adopt` it;
 /// otherwise the home file is complete on return.
-pub fn enter(home: &HomeFile<'_>, settings: &Settings, adopt: bool, seat: u32) -> Result<Standing> {
+pub fn enter(
+    home: &HomeFile<'_>,
+    settings: &Settings,
+    adopt: bool,
+    node_slot: u32,
+) -> Result<Standing> {
     let areas = lookup::usable_areas(settings);
     if areas.is_empty() {
         return catch_up(home).map(|()| Standing::Without);
     }
     let stamp = || home.stamp()?.ok_or_else(|| Error::about(&home.path, "has gone"));
-    let entry = lookup::entry_for(home, &stamp()?, &areas, seat);
+    let entry = lookup::entry_for(home, &stamp()?, &areas, node_slot);
     follow_markers(home, &areas, Some(&entry), Choice::Drain, &mut |_, _| {})?;
     loop {
         let entered = Claim::enter(&entry)

@@ -19,9 +19,9 @@ use lmdb::{
 };
 
 use super::log::Record;
-use crate::comm::Handle;
 use crate::error::{Context, Error, Kind, Result};
 use crate::extent::Extent;
+use crate::shm::Handle;
 use crate::span::Piece;
 
 /// Says that the file's `extent` lies `skip` bytes into `record`.

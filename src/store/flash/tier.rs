@@ -9,12 +9,12 @@ use std::time::Duration;
 use hashbrown::HashSet;
 
 use super::claim::Claim;
+use super::commit::{Commit, Occasion};
 use super::conflict::Watch;
 use super::entry::{self, Durability, Entry};
 use super::log::{Log, RECORD, segment_in};
 use super::manifest::{Content, Manifest};
 use super::marker::Marker;
-use super::pledge::{Occasion, Pledge};
 use super::tables::{Change, Tables};
 use super::writer::Writer;
 use super::{Flash, Heads, Link};
@@ -49,7 +49,7 @@ pub struct Tier {
     pub(super) store: Arc<Store>,
     pub(super) entry: Entry,
     pub(super) writer: Writer,
-    pub(super) pledge: Pledge,
+    pub(super) last_commit: Commit,
     pub(super) watch: Watch,
     /// The home file that clean data is a copy of, or that the last commit was made on.
     pub(super) stamp: Stamp,
@@ -119,7 +119,7 @@ impl Tier {
             entry: entry.clone(),
             writer,
             watch: made.as_ref().map_or(Watch::Off, |_| Watch::Expecting(stamp)),
-            pledge: Pledge::new(entry.clone(), home, made),
+            last_commit: Commit::new(entry.clone(), home, made),
             stamp,
             // Whoever stored the data has waited already.
             trusted_from: Moment::now().after(if mapped > 0 {
@@ -138,7 +138,7 @@ impl Tier {
         if let Err(error) = tier.tidy(&content) {
             flash.give_up(&error);
         }
-        if !tier.pledge.stands() {
+        if !tier.last_commit.stands() {
             tier.revalidate().inspect_err(|_| flash.state.mapped.store(0, SeqCst))?;
         }
         flash.link.set(Some(&Link { entry, tables: handle }));
@@ -150,7 +150,7 @@ impl Tier {
         if !self.has_files {
             return Ok(());
         }
-        if !self.pledge.stands() {
+        if !self.last_commit.stands() {
             self.evict(&self.writer.incomplete(self.flash()))?;
         }
         let segments = self.writer.segments();
@@ -204,13 +204,13 @@ impl Tier {
         let Some(home) = self.store.home.present_path().filter(is_lasting) else {
             return false;
         };
-        self.pledge.rename(home);
+        self.last_commit.rename(home);
         true
     }
 
     /// Whether synced data depends on this tier.
-    pub fn is_pledged(&self) -> bool {
-        self.pledge.stands()
+    pub fn is_committed(&self) -> bool {
+        self.last_commit.stands()
     }
 
     /// The end of the last undrained byte.
@@ -228,7 +228,7 @@ impl Tier {
             flash.state.mapped.fetch_add(tables.apply(changes)? as u64, SeqCst);
             tables.entries()
         })?;
-        self.pledge.note(changes, entries);
+        self.last_commit.note(changes, entries);
         self.changed = true;
         Ok(())
     }
@@ -318,9 +318,9 @@ impl Tier {
         })?;
         let mut dead = self.writer.segments();
         dead.retain(|segment| !live.contains(segment));
-        if self.pledge.stands() && live.is_empty() {
+        if self.last_commit.stands() && live.is_empty() {
             self.commit()?;
-        } else if self.pledge.stands() && !dead.is_empty() && self.commit().is_err() {
+        } else if self.last_commit.stands() && !dead.is_empty() && self.commit().is_err() {
             // The journal that stands still needs them. The next sync meets the failure again.
             return Ok(());
         }
@@ -348,7 +348,7 @@ impl Tier {
     pub fn rescue(&mut self) -> Result<()> {
         // Data that was drained and may not be durable is still in the journal that stands.
         match self.store.home.sync() {
-            Err(error) if self.pledge.stands() => Err(error),
+            Err(error) if self.last_commit.stands() => Err(error),
             _ => self.commit_on(Occasion::Rescue),
         }
     }
@@ -357,14 +357,14 @@ impl Tier {
         let store = self.store.clone();
         let flash = &store.flash;
         let bytes = flash.undrained_bytes();
-        if bytes > 0 || self.pledge.stands() {
+        if bytes > 0 || self.last_commit.stands() {
             self.follow_renames();
         }
         if bytes == 0 {
             self.set_watch(Watch::Off);
-            self.pledge.withdraw()?;
+            self.last_commit.withdraw()?;
             flash.state.committed.store(false, SeqCst);
-            self.heed_pledge();
+            self.note_commit_failure();
             return Ok(());
         }
         self.writer.sync(flash).inspect_err(|error| flash.give_up(error))?;
@@ -382,7 +382,9 @@ impl Tier {
             Ok(changes)
         };
         flash.state.committed.store(true, SeqCst);
-        self.pledge.make(stamp, bytes, occasion, table).inspect_err(|_| self.heed_pledge())?;
+        self.last_commit
+            .make(stamp, bytes, occasion, table)
+            .inspect_err(|_| self.note_commit_failure())?;
         // Any write after we return must show in the stamp.
         std::thread::sleep(self.trusted_from.since(Moment::now()));
         Ok(())
@@ -396,12 +398,12 @@ impl Tier {
     }
 
     fn leave(&mut self) -> Result<()> {
-        if self.pledge.stands() {
+        if self.last_commit.stands() {
             return self.writer.finish(&self.store.flash);
         }
         if self.has_files {
             self.follow_renames();
-            Marker::remove_leftovers(self.pledge.home(), &self.entry)?;
+            Marker::remove_leftovers(self.last_commit.home(), &self.entry)?;
         }
         self.revalidate()?;
         if self.flash().state.thinned.load(SeqCst) {
@@ -430,7 +432,7 @@ impl Tier {
             let lifted = flash.heads().map(count).transpose()?;
             let content =
                 Content::Clean { stamp: self.stamp, tables_crc: crc32fast::hash(&saved), lifted };
-            Manifest::write(&self.entry, self.pledge.home(), content, Durability::Expendable)?;
+            Manifest::write(&self.entry, self.last_commit.home(), content, Durability::Expendable)?;
         }
         Ok(())
     }

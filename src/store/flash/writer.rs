@@ -11,9 +11,9 @@ use super::entry::{self, Entry};
 use super::log::{Group, Record};
 use super::space::{Grant, Space};
 use crate::clock::Moment;
-use crate::comm::largest_file;
 use crate::error::{Context, Error, Result};
 use crate::helper;
+use crate::shm::largest_file;
 
 /// Segments double from the first size to the second, so that small files reserve little and
 /// large ones have few parts.

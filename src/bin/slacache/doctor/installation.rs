@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use rustix::process::{Resource, getrlimit};
-use slacache::comm::Arena;
 use slacache::error::{Context, Error, Kind, Result};
+use slacache::shm::Arena;
 
 use super::Findings;
 

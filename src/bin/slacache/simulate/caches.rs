@@ -4,10 +4,10 @@
 //! some zeros. With one block in `n` and one `n`th of the room, it misses one `n`th as much.
 
 use slacache::cache::policy::{Outcome, Replacement};
-use slacache::comm::Arena;
 use slacache::error::Result;
 use slacache::extent::BlockId;
 use slacache::settings::Policy;
+use slacache::shm::Arena;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::stream::Step;

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::File;
-use super::kin::Register;
+use super::sibling_opens::Register;
 use crate::cache::Cache;
 
 /// A file is checked again once it has grown by this much, and room is made this much at a time.
@@ -15,7 +15,7 @@ const STEP: u64 = 1 << 20;
 
 /// The open files of one process.
 #[derive(Default)]
-pub struct Household {
+pub struct MemoryBudget {
     /// Least recently used first.
     members: Mutex<Vec<Arc<Cache>>>,
     count: AtomicUsize,
@@ -25,7 +25,7 @@ pub struct Household {
     register: Arc<Register>,
 }
 
-impl Household {
+impl MemoryBudget {
     /// This rank's share of the pages that its files' pools have.
     pub fn resident_bytes(&self) -> u64 {
         self.members().iter().map(|member| member.share_of_memory().0).sum()
@@ -43,38 +43,37 @@ impl Household {
     }
 }
 
-/// A file's place in a household, until it is dropped.
+/// A file's place in the process's budget, until it is dropped.
 pub struct Membership {
-    household: Arc<Household>,
+    budget: Arc<MemoryBudget>,
     cache: Arc<Cache>,
 }
 
 impl File {
-    pub fn join(&mut self, household: &Arc<Household>) {
-        self.enter(&household.register);
-        household.change(|members| members.push(self.cache.clone()));
+    pub fn join(&mut self, budget: &Arc<MemoryBudget>) {
+        self.enter(&budget.register);
+        budget.change(|members| members.push(self.cache.clone()));
         let is_new = self.pipeline.store.home.is_writable() && self.size_at_open() == 0;
-        if is_new && self.team.node.is_leader() && household.count.load(Relaxed) == 1 {
+        if is_new && self.team.node.is_leader() && budget.count.load(Relaxed) == 1 {
             self.pipeline.expect_writes();
         }
-        self.membership =
-            Some(Membership { household: household.clone(), cache: self.cache.clone() });
+        self.membership = Some(Membership { budget: budget.clone(), cache: self.cache.clone() });
     }
 }
 
 impl Membership {
     /// Makes room for a request of `bytes`.
     pub fn make_room(&self, bytes: u64) {
-        let Membership { household, cache } = self;
-        if household.count.load(Relaxed) < 2 {
+        let Membership { budget, cache } = self;
+        if budget.count.load(Relaxed) < 2 {
             return;
         }
         let (share, most) = cache.share_of_memory();
         let (needed, address) = (share.saturating_add(bytes).min(most), Arc::as_ptr(cache).addr());
-        if household.latest.load(Relaxed) == address && needed <= household.allowed.load(Relaxed) {
+        if budget.latest.load(Relaxed) == address && needed <= budget.allowed.load(Relaxed) {
             return;
         }
-        let mut members = household.members();
+        let mut members = budget.members();
         members.retain(|member| !Arc::ptr_eq(member, cache));
         let allowed = (needed + STEP).min(most);
         let others: u64 = members.iter().map(|member| member.share_of_memory().0).sum();
@@ -88,13 +87,13 @@ impl Membership {
             }
         }
         members.push(cache.clone());
-        household.latest.store(address, Relaxed);
-        household.allowed.store(allowed, Relaxed);
+        budget.latest.store(address, Relaxed);
+        budget.allowed.store(allowed, Relaxed);
     }
 }
 
 impl Drop for Membership {
     fn drop(&mut self) {
-        self.household.change(|members| members.retain(|member| !Arc::ptr_eq(member, &self.cache)));
+        self.budget.change(|members| members.retain(|member| !Arc::ptr_eq(member, &self.cache)));
     }
 }

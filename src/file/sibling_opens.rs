@@ -1,7 +1,7 @@
 //! A file that one process has open more than once.
 //!
 //! MPI asks for a sync between two opens, but PnetCDF makes none: it mixes an open by all ranks with
-//! one by each rank alone. So a process keeps its opens of a file, its *kin*, in step. Before a call
+//! one by each rank alone. So a process keeps its opens of a file, its *siblings*, in step. Before a call
 //! uses one, the others send their writes home; after a write, they drop their copies.
 //!
 //! Other processes can do that only for an open that they belong to. Hence only the open with the
@@ -13,12 +13,12 @@ use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use super::File;
 use crate::cache::Cache;
-use crate::comm::Shared;
 use crate::error::Result;
 use crate::extent::Extent;
-use crate::twophase::{Order, Pipeline};
+use crate::shm::Shared;
+use crate::stage::{Order, Pipeline};
 
-/// What its kin need of an open.
+/// What its siblings need of an open.
 struct Open {
     pipeline: Arc<Pipeline>,
     cache: Arc<Cache>,
@@ -26,7 +26,7 @@ struct Open {
     ranks: usize,
     /// Device and inode. A process with a single open never asks for them.
     identity: OnceLock<Option<(u64, u64)>>,
-    has_kin: AtomicBool,
+    has_siblings: AtomicBool,
     yields: AtomicBool,
 }
 
@@ -37,7 +37,7 @@ impl Open {
     }
 
     /// Opens that only read cannot get out of step.
-    fn kin<'a>(&'a self, all: &'a [Arc<Open>]) -> impl Iterator<Item = &'a Arc<Open>> {
+    fn siblings<'a>(&'a self, all: &'a [Arc<Open>]) -> impl Iterator<Item = &'a Arc<Open>> {
         let writes = |open: &Open| open.pipeline.store.home.is_writable();
         all.iter().filter(move |other| {
             !std::ptr::eq(self, &***other)
@@ -47,8 +47,8 @@ impl Open {
     }
 
     fn take_place_among(&self, all: &[Arc<Open>]) {
-        let most = self.kin(all).map(|other| other.ranks).max();
-        self.has_kin.store(most.is_some(), SeqCst);
+        let most = self.siblings(all).map(|other| other.ranks).max();
+        self.has_siblings.store(most.is_some(), SeqCst);
         self.yields.store(most >= Some(self.ranks), SeqCst);
     }
 
@@ -74,16 +74,16 @@ impl Register {
 }
 
 /// An open's place in the register, until it is dropped.
-pub struct Kinship {
+pub struct SiblingLink {
     register: Arc<Register>,
     own: Arc<Open>,
 }
 
-impl Drop for Kinship {
+impl Drop for SiblingLink {
     fn drop(&mut self) {
         let mut opens = self.register.opens();
         opens.retain(|open| !Arc::ptr_eq(open, &self.own));
-        self.own.kin(&opens).for_each(|other| other.take_place_among(&opens));
+        self.own.siblings(&opens).for_each(|other| other.take_place_among(&opens));
     }
 }
 
@@ -95,13 +95,13 @@ impl File {
             known_size: self.known_size.clone(),
             ranks: self.comm().size(),
             identity: OnceLock::new(),
-            has_kin: AtomicBool::new(false),
+            has_siblings: AtomicBool::new(false),
             yields: AtomicBool::new(false),
         });
         let mut opens = register.opens();
         opens.push(own.clone());
-        if own.kin(&opens).next().is_some() {
-            for open in own.kin(&opens).chain([&own]) {
+        if own.siblings(&opens).next().is_some() {
+            for open in own.siblings(&opens).chain([&own]) {
                 open.take_place_among(&opens);
                 // Copies on flash would go stale too. The next call meets any failure again.
                 let _ = open.pipeline.order(Order::BeginWriting);
@@ -111,31 +111,34 @@ impl File {
             // An open for appending starts at the end of what the others have written.
             self.known_size.fetch_max(self.pipeline.size().unwrap_or(0), SeqCst);
         }
-        self.kinship = Some(Kinship { register: register.clone(), own });
+        self.sibling_link = Some(SiblingLink { register: register.clone(), own });
     }
 
     #[inline(always)]
-    pub(super) fn has_kin(&self) -> bool {
-        self.kinship.as_ref().is_some_and(|kinship| kinship.own.has_kin.load(Relaxed))
+    pub(super) fn has_siblings(&self) -> bool {
+        self.sibling_link
+            .as_ref()
+            .is_some_and(|sibling_link| sibling_link.own.has_siblings.load(Relaxed))
     }
 
     pub(super) fn yields(&self) -> bool {
-        self.kinship.as_ref().is_some_and(|kinship| kinship.own.yields.load(Relaxed))
+        self.sibling_link.as_ref().is_some_and(|sibling_link| sibling_link.own.yields.load(Relaxed))
     }
 
-    fn each_kin(&self, visit: impl Fn(&Open) -> Result<()>) -> Result<()> {
-        let Some(Kinship { register, own }) = self.kinship.as_ref().filter(|_| self.has_kin())
+    fn each_sibling(&self, visit: impl Fn(&Open) -> Result<()>) -> Result<()> {
+        let Some(SiblingLink { register, own }) =
+            self.sibling_link.as_ref().filter(|_| self.has_siblings())
         else {
             return Ok(());
         };
         // The lock also keeps another thread from closing them meanwhile.
         let opens = register.opens();
-        own.kin(&opens).try_for_each(|other| visit(other))
+        own.siblings(&opens).try_for_each(|other| visit(other))
     }
 
     /// Before a call that depends on `extent`.
-    pub(super) fn heed_kin(&self, extent: Extent) -> Result<()> {
-        self.each_kin(|other| other.send_home(extent))?;
+    pub(super) fn flush_siblings(&self, extent: Extent) -> Result<()> {
+        self.each_sibling(|other| other.send_home(extent))?;
         if self.yields() {
             // Ranks that have only this open still fill the node's cache.
             self.cache.invalidate([extent]);
@@ -144,18 +147,18 @@ impl File {
     }
 
     /// After a write, even one that failed.
-    pub(super) fn tell_kin(&self, extent: Extent) -> Result<()> {
-        let yielding = self.kinship.as_ref().filter(|_| self.yields());
-        let sent = yielding.map_or(Ok(()), |kinship| kinship.own.send_home(extent));
-        sent.and(self.each_kin(|other| {
+    pub(super) fn invalidate_siblings(&self, extent: Extent) -> Result<()> {
+        let yielding = self.sibling_link.as_ref().filter(|_| self.yields());
+        let sent = yielding.map_or(Ok(()), |sibling_link| sibling_link.own.send_home(extent));
+        sent.and(self.each_sibling(|other| {
             other.cache.invalidate([extent]);
             Ok(())
         }))
     }
 
     /// After a resize. Only a sync makes an open forget how far its own writes reached.
-    pub(super) fn tell_kin_of_size(&self) -> Result<()> {
-        self.each_kin(|other| {
+    pub(super) fn resize_siblings(&self) -> Result<()> {
+        self.each_sibling(|other| {
             let synced = other.pipeline.order(Order::Sync);
             other.forget();
             synced

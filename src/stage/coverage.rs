@@ -9,9 +9,9 @@ use std::ops::Range;
 use bytemuck::{Pod, Zeroable};
 
 use crate::bitmap::{runs, set};
-use crate::comm::{Arena, FrameId, Table};
 use crate::error::Result;
 use crate::extent::BlockSize;
+use crate::shm::{Arena, FrameId, Table};
 
 /// The finest grain of each table.
 const GRAINS: [u32; 2] = [0, 3];

@@ -8,9 +8,9 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use hashbrown::HashSet;
 
+use super::buffer::FlushBatch;
 use super::orders::Order;
 use super::pipeline::Pipeline;
-use super::stage::Haul;
 use crate::clock::Moment;
 use crate::error::{Error, Result};
 use crate::extent::{BlockId, Extent, Operation};
@@ -26,7 +26,7 @@ const FORCED_DRAIN: u64 = 64 << 20;
 /// How much critical data is fetched before looking whether the program is still idle.
 const FETCH_STEP: u64 = 128 << 10;
 
-/// What decides a haul's way.
+/// What decides a batch's way.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Way {
     ByCost,
@@ -39,7 +39,7 @@ enum Way {
 pub struct Mover {
     pipeline: Arc<Pipeline>,
     tier: Option<Tier>,
-    /// Where the last haul ended.
+    /// Where the last batch ended.
     position: u64,
     closing: bool,
 }
@@ -48,7 +48,7 @@ impl Mover {
     pub fn new(pipeline: Arc<Pipeline>, tier: Option<Tier>) -> Result<Mover> {
         let mut mover = Mover { pipeline, tier, position: 0, closing: false };
         match &mover.tier {
-            Some(tier) if !tier.is_pledged() => {
+            Some(tier) if !tier.is_committed() => {
                 mover.pipeline.stage.accept_copies(tier.trusted_from())
             }
             _ => {
@@ -82,24 +82,24 @@ impl Mover {
         Ok(())
     }
 
-    /// Divides a haul into what goes home, and what goes to each group of SSD servers.
+    /// Divides a batch into what goes home, and what goes to each group of SSD servers.
     fn route<'a>(
         &self,
-        haul: &Haul<'a>,
+        batch: &FlushBatch<'a>,
         tier: &Tier,
         way: Way,
     ) -> (Vec<Piece<'a>>, Vec<Batch<'a>>) {
         let Pipeline { router, store, .. } = &*self.pipeline;
         let operation = if way == Way::Copies { Operation::Read } else { Operation::Write };
         if way == Way::ByCost && !router.may_admit(store, operation) {
-            return (haul.pieces.clone(), Vec::new());
+            return (batch.pieces.clone(), Vec::new());
         }
         let model = router.model(store, operation);
-        let processes = haul.writers.iter().collect::<HashSet<_>>().len() as u64;
+        let processes = batch.writers.iter().collect::<HashSet<_>>().len() as u64;
         let load = Load { processes, queued: way != Way::Copies };
         let (mut home, mut flash) = (Vec::new(), BTreeMap::<Group, Vec<Piece<'a>>>::new());
-        let (mut previous_end, mut writers) = (self.position, haul.writers.iter());
-        for run in runs(&haul.pieces) {
+        let (mut previous_end, mut writers) = (self.position, batch.writers.iter());
+        for run in runs(&batch.pieces) {
             let extent = reach(run);
             let request = Candidate {
                 operation,
@@ -124,15 +124,15 @@ impl Mover {
         (home, flash.into_iter().map(|(group, pieces)| Batch { group, pieces }).collect())
     }
 
-    fn store(&mut self, haul: &Haul<'_>, way: Way) -> Result<(), Unstored> {
-        let Some((home, batches)) = self.tier.as_ref().map(|tier| self.route(haul, tier, way))
+    fn store(&mut self, batch: &FlushBatch<'_>, way: Way) -> Result<(), Unstored> {
+        let Some((home, batches)) = self.tier.as_ref().map(|tier| self.route(batch, tier, way))
         else {
-            return self.pipeline.store.home.write_back(&haul.pieces);
+            return self.pipeline.store.home.write_back(&batch.pieces);
         };
         assert!(way != Way::Copies || home.is_empty(), "copies of reads never go home");
         let tier = self.tier.as_mut().expect("routed above");
         if let Err(unstored) = tier.write_home(&home) {
-            return Err(unstored.and(batches.iter().flat_map(|batch| &batch.pieces)));
+            return Err(unstored.and(batches.iter().flat_map(|group| &group.pieces)));
         }
         let refused = tier.append(batches, way != Way::Copies);
         match way {
@@ -145,24 +145,24 @@ impl Mover {
         }
     }
 
-    /// Hauls the sorted `blocks` and hands each haul to `store`, which also learns whether it
-    /// is the last. It stops at the first haul that leaves bytes behind.
-    fn haul_each(
+    /// Takes the sorted `blocks` and hands each batch to `store`, which also learns whether it
+    /// is the last. It stops at the first batch that leaves bytes behind.
+    fn flush_each(
         &mut self,
         mut blocks: &[BlockId],
-        mut store: impl FnMut(&mut Mover, &Haul<'_>, bool) -> Result<(), Unstored>,
+        mut store: impl FnMut(&mut Mover, &FlushBatch<'_>, bool) -> Result<(), Unstored>,
     ) -> Result<(), Unstored> {
         let pipeline = self.pipeline.clone();
         loop {
-            // Only a drain gains from seeing much at once. Short hauls free their room sooner.
+            // Only a drain gains from seeing much at once. Short batches free their room sooner.
             let window = pipeline.budget.block.count(2 * pipeline.write_size());
             let most = if pipeline.store.flash.is_empty() { window } else { usize::MAX };
-            let (haul, taken) = pipeline.stage.haul(&blocks[..blocks.len().min(most)]);
+            let (batch, taken) = pipeline.stage.begin_flush(&blocks[..blocks.len().min(most)]);
             blocks = &blocks[taken..];
-            let outcome = store(self, &haul, blocks.is_empty());
-            self.position = haul.pieces.last().map_or(self.position, |last| last.end());
+            let outcome = store(self, &batch, blocks.is_empty());
+            self.position = batch.pieces.last().map_or(self.position, |last| last.end());
             let left = outcome.as_ref().err().map_or(&[][..], |unstored| &unstored.extents);
-            pipeline.stage.release(haul, left);
+            pipeline.stage.release(batch, left);
             if self.closing {
                 pipeline.frames.trim();
             }
@@ -176,7 +176,7 @@ impl Mover {
     pub(super) fn move_blocks(&mut self, blocks: &[BlockId]) -> Result<(), Unstored> {
         let way = if self.is_writing() { Way::ByCost } else { Way::Copies };
         // What is wrong with older data on flash is for the last drain to report.
-        self.haul_each(blocks, |mover, haul, _| mover.store(haul, way))
+        self.flush_each(blocks, |mover, batch, _| mover.store(batch, way))
             .or_else(|unstored| if unstored.stalls() { Err(unstored) } else { Ok(()) })
     }
 
@@ -193,12 +193,12 @@ impl Mover {
             self.move_all()?;
         }
         let pipeline = self.pipeline.clone();
-        self.haul_each(&pipeline.stage.list(), |mover, haul, last| match &mut mover.tier {
-            None => pipeline.store.home.write_back(&haul.pieces),
-            Some(tier) if last => tier.drain(&haul.pieces, |_| true),
+        self.flush_each(&pipeline.stage.list(), |mover, batch, last| match &mut mover.tier {
+            None => pipeline.store.home.write_back(&batch.pieces),
+            Some(tier) if last => tier.drain(&batch.pieces, |_| true),
             // A detour over flash pays only if there is something there to merge with.
-            Some(tier) if pipeline.store.flash.is_empty() => tier.write_home(&haul.pieces),
-            Some(_) => mover.store(haul, Way::ByCost),
+            Some(tier) if pipeline.store.flash.is_empty() => tier.write_home(&batch.pieces),
+            Some(_) => mover.store(batch, Way::ByCost),
         })?;
         assert_eq!(pipeline.store.flash.undrained_bytes(), 0, "a drain left data on flash");
         pipeline.stage.set_pending_end(0);
@@ -287,7 +287,7 @@ impl Mover {
 
     /// Whether another open is waiting for synced data that only this one can send home.
     pub(super) fn is_awaited(&self) -> Option<bool> {
-        self.tier.as_ref().filter(|tier| tier.is_pledged()).map(Tier::has_guests)
+        self.tier.as_ref().filter(|tier| tier.is_committed()).map(Tier::has_guests)
     }
 
     pub(super) fn drain_for_guests(&mut self) -> Result<(), Unstored> {
@@ -394,7 +394,8 @@ impl Mover {
             && self.is_writing()
         {
             let blocks = self.pipeline.stage.list();
-            let rescued = self.haul_each(&blocks, |mover, haul, _| mover.store(haul, Way::Rescue));
+            let rescued =
+                self.flush_each(&blocks, |mover, batch, _| mover.store(batch, Way::Rescue));
             if self.tier.as_mut().map_or(Ok(()), Tier::rescue).is_ok()
                 && rescued.is_ok()
                 && self.pipeline.store.flash.undrained_bytes() > 0

@@ -19,7 +19,7 @@ const PERIOD: Duration = Duration::from_millis(250);
 pub const GRACE: i64 = 2_000_000_000;
 
 /// Touches a marker until dropped.
-pub struct Pulse {
+pub struct Heartbeat {
     marker: PathBuf,
     kept_up: Instant,
     thread: Option<(Sender<()>, JoinHandle<()>)>,
@@ -32,17 +32,21 @@ fn touch(marker: &Path) {
     let _ = utimensat(CWD, marker, &times, AtFlags::SYMLINK_NOFOLLOW);
 }
 
-impl Pulse {
-    pub fn start(marker: PathBuf) -> Pulse {
+impl Heartbeat {
+    pub fn start(marker: PathBuf) -> Heartbeat {
         touch(&marker);
         let ((alive, ended), path) = (bounded(0), marker.clone());
         // One call to the home file can last far longer than a period.
-        let thread = helper::spawn("pulse", move || {
+        let thread = helper::spawn("heartbeat", move || {
             while ended.recv_timeout(PERIOD) == Err(RecvTimeoutError::Timeout) {
                 touch(&path);
             }
         });
-        Pulse { marker, kept_up: Instant::now(), thread: thread.ok().map(|thread| (alive, thread)) }
+        Heartbeat {
+            marker,
+            kept_up: Instant::now(),
+            thread: thread.ok().map(|thread| (alive, thread)),
+        }
     }
 
     /// For the writer to call before it writes: a job that was suspended may wake in any order.
@@ -54,7 +58,7 @@ impl Pulse {
     }
 }
 
-impl Drop for Pulse {
+impl Drop for Heartbeat {
     fn drop(&mut self) {
         if let Some((alive, thread)) = self.thread.take() {
             drop(alive);

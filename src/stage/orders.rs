@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytemuck::Zeroable;
 
-use crate::comm::Event;
+use crate::shm::Event;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {

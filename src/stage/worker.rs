@@ -139,7 +139,7 @@ impl Schedule {
         stage.blocks() > 0 && (orders.stalled.load(SeqCst) > 0 || stage.blocks() >= room * 7 / 8)
     }
 
-    /// A quarter of the stage, from `position` on. Like a lift that goes one way, this meets
+    /// A quarter of the stage, from `position` on. Always going one way, this meets
     /// the blocks that have waited longest, and so have filled up most.
     fn next_quarter(&mut self, position: u64) -> Vec<BlockId> {
         let block = self.pipeline.budget.block;
@@ -155,13 +155,13 @@ impl Schedule {
     }
 }
 
-struct Shift {
+struct MoverThread {
     /// `None` once the file is closed.
     mover: Mutex<Option<Mover>>,
     over: AtomicBool,
 }
 
-impl Shift {
+impl MoverThread {
     fn mover(&self) -> MutexGuard<'_, Option<Mover>> {
         self.mover.lock().expect("a panic in the mover ends the process")
     }
@@ -208,7 +208,7 @@ impl Shift {
 
 pub struct Worker {
     pipeline: Arc<Pipeline>,
-    shift: Arc<Shift>,
+    shared: Arc<MoverThread>,
     thread: JoinHandle<Result<()>>,
 }
 
@@ -224,19 +224,19 @@ impl Worker {
             polled: now,
             rebuild: pipeline.store.flash.is_owned(),
         };
-        let shift =
-            Arc::new(Shift { mover: Mutex::new(Some(mover)), over: AtomicBool::new(false) });
-        let running = shift.clone();
+        let shared =
+            Arc::new(MoverThread { mover: Mutex::new(Some(mover)), over: AtomicBool::new(false) });
+        let running = shared.clone();
         let thread = helper::spawn("mover", move || running.run(schedule))
             .context("start a thread for", pipeline.store.home.path())?;
-        Ok(Worker { pipeline, shift, thread })
+        Ok(Worker { pipeline, shared, thread })
     }
 
     /// Borrows the mover between two of its steps.
     pub fn with<T: Send>(&self, work: impl FnOnce(&mut Mover) -> T + Send) -> T {
         self.pipeline.orders.activity.fetch_add(1, SeqCst);
         let outcome =
-            helper::uninterrupted(|| work(self.shift.mover().as_mut().expect("the file is open")));
+            helper::uninterrupted(|| work(self.shared.mover().as_mut().expect("the file is open")));
         // The work may have ended a stall.
         self.pipeline.orders.work.notify();
         outcome
@@ -244,7 +244,7 @@ impl Worker {
 
     /// Has the mover store everything for good, and ends its thread.
     pub fn close(self) -> Result<()> {
-        self.shift.over.store(true, SeqCst);
+        self.shared.over.store(true, SeqCst);
         self.pipeline.orders.activity.fetch_add(1, SeqCst);
         self.pipeline.orders.work.notify();
         self.thread.join().expect("a panic in the mover ends the process")

@@ -22,7 +22,7 @@ impl Probe {
             match entry::private_file().create_new(true).open(&path) {
                 Ok(_) => probe.created.push(path),
                 Err(_) if probe.created.contains(&path) => {}
-                // In doubt, a seat of its own does a node no harm.
+                // In doubt, a slot of its own does a node no harm.
                 Err(_) => probe.met_another = true,
             }
         }

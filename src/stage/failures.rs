@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::orders::Order;
-use crate::comm::{Arena, Board};
 use crate::error::{Error, Result};
+use crate::shm::{Arena, Board};
 
 #[derive(Default, PartialEq, Serialize, Deserialize)]
 struct Record {

@@ -13,12 +13,12 @@ use crate::site::*;
 fn short_and_interrupted_calls_are_carried_on_and_cost_no_tier() {
     let (site, content, calls) = (Site::new(2), noise(1, M), Arc::new(AtomicUsize::new(0)));
     let count = calls.clone();
-    let whimsical =
-        move |call: Call, _: &Path, perform: Perform<'_>| match count.fetch_add(1, SeqCst) {
-            number if number % 3 == 0 && call != Call::Change => refuse(libc::EINTR),
-            number => perform(1 + number * 7919 % 5000),
-        };
-    with_storage(site.root.path(), Arc::new(whimsical), || {
+    let faulty = move |call: Call, _: &Path, perform: Perform<'_>| match count.fetch_add(1, SeqCst)
+    {
+        number if number % 3 == 0 && call != Call::Change => refuse(libc::EINTR),
+        number => perform(1 + number * 7919 % 5000),
+    };
+    with_storage(site.root.path(), Arc::new(faulty), || {
         let job = site.job("f", 2).set("admit", "all").set("memory", "64K");
         let write = |rank: &Rank| {
             rank.write_all(vector(rank.number * K, K, 2 * K, M / 2 / K), &content);

@@ -11,13 +11,17 @@ use crate::request::Request;
 impl File {
     /// Does the whole request, or returns false if it must take the general way.
     #[inline(always)]
-    pub(super) fn try_straight(&self, request: &Request<'_>, operation: Operation) -> Result<bool> {
+    pub(super) fn try_fast_path(
+        &self,
+        request: &Request<'_>,
+        operation: Operation,
+    ) -> Result<bool> {
         let alone = !(self.team.spans_nodes() || self.is_atomic() || self.settings.trace.is_some());
         let Some(piece) = request.single_piece().filter(|piece| {
             (1..URGENT_READ).contains(&piece.bytes())
                 && piece.offset < Extent::USABLE - URGENT_READ
                 && alone
-                && !self.has_kin()
+                && !self.has_siblings()
                 && self.pipeline.is_clear(operation)
         }) else {
             return Ok(false);

@@ -1,22 +1,22 @@
 //! The segment buffer's list: the segments that a node's ranks have lately asked for, least
-//! recently used first. A segment's time in the list is a *stay*, and its locality is measured
-//! over that. One that is not loaded is a *ghost*: it has a place here, and no data.
+//! recently used first. A segment's locality is measured for as long as it is in the
+//! list. One that is not loaded is a *ghost*: it has a place here, and no data.
 
 use bytemuck::{Pod, Zeroable};
 
 use super::policy::{Directory, List};
-use crate::comm::{Arena, Table};
 use crate::error::Result;
 use crate::extent::{BlockId, Extent};
 use crate::route::Locality;
+use crate::shm::{Arena, Table};
 
-const MOST_STAYS: usize = 512;
+const MOST_SEGMENTS: usize = 512;
 /// A segment is measured in this many parts.
 const PARTS: u64 = 1024;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub struct Stay {
+pub struct SegmentStats {
     /// One bit for each part that was asked for.
     parts: [u64; PARTS as usize / 64],
     requests: u64,
@@ -29,7 +29,7 @@ pub struct Stay {
     marks: u64,
 }
 
-/// What is known of a segment during one stay.
+/// What is known of a segment since it was last put on the list.
 #[derive(Clone, Copy)]
 pub enum Mark {
     /// Its head is on flash, or on its way there.
@@ -40,7 +40,7 @@ pub enum Mark {
     Strong,
 }
 
-impl Stay {
+impl SegmentStats {
     pub fn is(&self, mark: Mark) -> bool {
         self.marks & 1 << mark as u8 != 0
     }
@@ -74,34 +74,34 @@ impl Stay {
     }
 }
 
-pub struct Stays {
+pub struct SegmentList {
     /// Keyed by segment number.
     list: Directory,
-    stays: Table<Stay>,
+    segments: Table<SegmentStats>,
 }
 
-impl Stays {
-    pub fn new(arena: &mut Arena) -> Result<Stays> {
-        let list = Directory::new(arena, MOST_STAYS)?;
-        Ok(Stays { list, stays: arena.table(Directory::nodes_for(MOST_STAYS))? })
+impl SegmentList {
+    pub fn new(arena: &mut Arena) -> Result<SegmentList> {
+        let list = Directory::new(arena, MOST_SEGMENTS)?;
+        Ok(SegmentList { list, segments: arena.table(Directory::nodes_for(MOST_SEGMENTS))? })
     }
 
-    /// Makes `segment` the most recently used. Returns its stay, and whether that begins now.
-    pub fn visit(&mut self, segment: u64) -> (&mut Stay, bool) {
+    /// Makes `segment` the most recently used. Returns its figures, and whether it is new here.
+    pub fn visit(&mut self, segment: u64) -> (&mut SegmentStats, bool) {
         let found = self.list.cached(BlockId(segment));
         let node = found.unwrap_or_else(|| self.list.add(BlockId(segment), List::Recent));
         self.list.renew(node, List::Recent);
         if found.is_none() {
-            self.stays[node] = Stay::zeroed();
+            self.segments[node] = SegmentStats::zeroed();
         }
-        (&mut self.stays[node], found.is_none())
+        (&mut self.segments[node], found.is_none())
     }
 
-    /// Ends the oldest stay, if there are more than `room`.
-    pub fn end_beyond(&mut self, room: usize) -> Option<(u64, Stay)> {
-        let crowded = self.list.cached_count() > room.min(MOST_STAYS);
+    /// Removes the oldest segment, if there are more than `room`.
+    pub fn end_beyond(&mut self, room: usize) -> Option<(u64, SegmentStats)> {
+        let crowded = self.list.cached_count() > room.min(MOST_SEGMENTS);
         let node = self.list.oldest(List::Recent).filter(|_| crowded)?;
-        Some((self.list.delete(node).0, self.stays[node]))
+        Some((self.list.delete(node).0, self.segments[node]))
     }
 }
 
@@ -113,23 +113,23 @@ mod tests {
 
     #[test]
     fn locality_counts_each_byte_once() {
-        let mut stay = Stay::zeroed();
+        let mut stats = SegmentStats::zeroed();
         for offset in [0, 8, 8, 0, 4096] {
-            stay.touch(Extent::new(offset * K, 8 * K), 8 * K, 8192 * K, 1024 * K);
+            stats.touch(Extent::new(offset * K, 8 * K), 8 * K, 8192 * K, 1024 * K);
         }
-        assert_eq!(stay.locality(), Locality { requests: 3, bytes: 24 * K, requested: 24 * K });
-        assert_eq!((stay.in_body, stay.run), (8 * K, 16 * K));
+        assert_eq!(stats.locality(), Locality { requests: 3, bytes: 24 * K, requested: 24 * K });
+        assert_eq!((stats.in_body, stats.run), (8 * K, 16 * K));
     }
 
     #[test]
-    fn least_recently_used_stay_ends_and_the_next_starts_afresh() {
-        let mut stays = Stays::new(&mut Arena::create().unwrap()).unwrap();
+    fn least_recently_used_segment_leaves_and_comes_back_afresh() {
+        let mut segments = SegmentList::new(&mut Arena::create().unwrap()).unwrap();
         for segment in [1, 2, 1, 3] {
-            stays.visit(segment).0.mark_if(Mark::Loaded, true);
+            segments.visit(segment).0.mark_if(Mark::Loaded, true);
         }
-        assert_eq!(stays.end_beyond(2).map(|(segment, _)| segment), Some(2));
-        assert!(stays.end_beyond(2).is_none());
-        let (stay, new) = stays.visit(2);
-        assert!(new && !stay.is(Mark::Loaded));
+        assert_eq!(segments.end_beyond(2).map(|(segment, _)| segment), Some(2));
+        assert!(segments.end_beyond(2).is_none());
+        let (stats, new) = segments.visit(2);
+        assert!(new && !stats.is(Mark::Loaded));
     }
 }

@@ -10,11 +10,12 @@ use shuttle::thread;
 use tempfile::TempDir;
 
 use super::{Budget, Mover, Order, Pipeline, Readers};
-use crate::comm::explore::interleavings;
 use crate::comm::threads::ThreadComm;
-use crate::comm::{Arena, Census, Host};
+use crate::comm::{Census, Host};
 use crate::extent::Extent;
 use crate::settings::{Settings, Sources};
+use crate::shm::Arena;
+use crate::shm::explore::interleavings;
 use crate::span::Piece;
 use crate::store::flash::Tier;
 use crate::store::flash::recovery::{self, Standing};

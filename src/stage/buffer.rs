@@ -18,24 +18,24 @@ use rangemap::RangeSet;
 
 use super::coverage::{Coverage, Fill};
 use crate::clock::Moment;
-use crate::comm::{Arena, BlockIndex, FrameId, Frames, Guard, Locked, Shared, Table};
 use crate::error::Result;
 use crate::extent::{BlockId, BlockSize, Extent, Rank};
+use crate::shm::{Arena, BlockIndex, FrameId, Frames, Guard, Locked, Shared, Table};
 use crate::signals;
 use crate::span::{Piece, copy_all};
 
-/// Bound the time and the memory that one haul takes.
-const HAUL_PIECES: usize = 1 << 16;
-const HAUL_BYTES: u64 = 64 << 20;
+/// Bound the time and the memory that one batch takes.
+const BATCH_PIECES: usize = 1 << 16;
+const BATCH_BYTES: u64 = 64 << 20;
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct Slot {
     in_use: u32,
     staged: Fill,
-    /// Set from the start of a haul that takes the block until its release.
+    /// Set from the start of a batch that takes the block until its release.
     in_flight: u32,
-    /// What has been staged since that haul began.
+    /// What has been staged since that batch began.
     rewritten: Fill,
     /// Ranks that are copying into the frame.
     pins: u32,
@@ -94,7 +94,7 @@ impl State {
 
     /// Ends the flight of the block in `frame`. What was written during it stays staged, and so does
     /// what it took of the sorted `unstored`.
-    fn land(&mut self, frame: FrameId, unstored: &[Extent]) {
+    fn end_flush(&mut self, frame: FrameId, unstored: &[Extent]) {
         let (slot, whole) = (self.slots[frame], self.block.extent(self.index.block(frame)));
         assert!(slot.in_use != 0 && slot.in_flight != 0, "{whole} was released twice");
         let mut dirty = Vec::new();
@@ -129,7 +129,7 @@ impl State {
 /// Staged bytes on their way down. They stay readable here until released.
 #[derive(Default)]
 #[must_use = "its blocks stay in flight until it is released"]
-pub struct Haul<'a> {
+pub struct FlushBatch<'a> {
     /// In file order.
     pub pieces: Vec<Piece<'a>>,
     /// For each piece, the last rank to write its block.
@@ -340,28 +340,28 @@ impl Stage {
         blocks
     }
 
-    /// The staged bytes of as many of the sorted `blocks` as one haul takes, and how many that is.
-    pub fn haul(&self, blocks: &[BlockId]) -> (Haul<'_>, usize) {
-        let (mut state, mut haul, mut taken) =
-            (self.state.lock_uninterrupted(), Haul::default(), 0);
+    /// The staged bytes of as many of the sorted `blocks` as one batch takes, and how many that is.
+    pub fn begin_flush(&self, blocks: &[BlockId]) -> (FlushBatch<'_>, usize) {
+        let (mut state, mut batch, mut taken) =
+            (self.state.lock_uninterrupted(), FlushBatch::default(), 0);
         let mut parts = Vec::new();
-        for &block in blocks.iter().take(state.block.count(HAUL_BYTES)) {
-            if parts.len() >= HAUL_PIECES {
+        for &block in blocks.iter().take(state.block.count(BATCH_BYTES)) {
+            if parts.len() >= BATCH_PIECES {
                 break;
             }
             taken += 1;
             let Some(frame) = state.index.get(block) else { continue };
             let slot = state.slots[frame];
-            assert!(slot.in_flight == 0, "two hauls took block {}", block.0);
+            assert!(slot.in_flight == 0, "two batches took block {}", block.0);
             state.slots[frame].in_flight = 1;
             state.staged(frame, state.block.extent(block), |extent| parts.push((frame, extent)));
-            haul.writers.resize(parts.len(), slot.writer as Rank);
-            haul.frames.push(frame);
+            batch.writers.resize(parts.len(), slot.writer as Rank);
+            batch.frames.push(frame);
         }
         // Outside the lock, as a frame may have to be mapped first.
         drop(state);
-        haul.pieces = parts.into_iter().map(|(frame, extent)| self.place(frame, extent)).collect();
-        (haul, taken)
+        batch.pieces = parts.into_iter().map(|(frame, extent)| self.place(frame, extent)).collect();
+        (batch, taken)
     }
 
     /// Drops the staged bytes in `extents`.
@@ -374,11 +374,11 @@ impl Stage {
         self.free_unused(state, frames);
     }
 
-    /// Unstages a haul's bytes, but for those in the sorted `unstored` and those written again since.
-    pub fn release(&self, haul: Haul<'_>, unstored: &[Extent]) {
+    /// Unstages a batch's bytes, but for those in the sorted `unstored` and those written again since.
+    pub fn release(&self, batch: FlushBatch<'_>, unstored: &[Extent]) {
         let mut state = self.state.lock_uninterrupted();
-        haul.frames.iter().for_each(|&frame| state.land(frame, unstored));
-        self.free_unused(state, haul.frames);
+        batch.frames.iter().for_each(|&frame| state.end_flush(frame, unstored));
+        self.free_unused(state, batch.frames);
     }
 
     /// Gives back those of `frames` that hold nothing, and that nobody is using.

@@ -6,8 +6,8 @@ use crate::stats::FlashShape;
 use crate::store::flash::Probe;
 use crate::twophase::Team;
 
-/// Collective. A node with flash of its own takes seat 0, where any later job on it looks first.
-/// On shared flash that is node 0's, and the others sit by their numbers.
+/// Collective. A node with flash of its own takes slot 0, where any later job on it looks first.
+/// On shared flash that is node 0's, and the others take those of their numbers.
 pub fn find(team: &Team, settings: &Settings) -> (u32, FlashShape) {
     let chance = team.comm.chance();
     let probe = |now: bool| (now && team.node.is_leader()).then(|| Probe::new(settings, chance));
@@ -17,6 +17,6 @@ pub fn find(team: &Team, settings: &Settings) -> (u32, FlashShape) {
     let shares = own.as_ref().is_some_and(|probe| probe.met_another);
     let mut any = [shares.into()];
     team.comm.all_reduce(&mut any, Reduction::Max);
-    let seat = if shares { team.node.number as u32 } else { 0 };
-    (seat, if any[0] == 0 { FlashShape::Local } else { FlashShape::Shared })
+    let node_slot = if shares { team.node.number as u32 } else { 0 };
+    (node_slot, if any[0] == 0 { FlashShape::Local } else { FlashShape::Shared })
 }

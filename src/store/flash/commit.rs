@@ -3,17 +3,17 @@
 //! The order of the steps keeps three things true at any crash: a marker always has a manifest,
 //! an undrained manifest always has its markers, and a committed journal always has its records.
 //!
-//! Making a pledge needs flash that works. Getting out of one does not: what the manifest cannot
+//! Making a commit needs flash that works. Getting out of one does not: what the manifest cannot
 //! be made to say goes into the marker beside the home file.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use super::entry::{self, Durability::Durable, Entry, StoredPath};
+use super::heartbeat::Heartbeat;
 use super::journal::Committed;
 use super::manifest::{Content, Manifest, Undrained};
 use super::marker::{Amendment, Marker};
-use super::pulse::Pulse;
 use super::tables::Change;
 use crate::error::{Context, Error, Result, optional};
 use crate::store::Stamp;
@@ -29,11 +29,11 @@ pub enum Occasion {
 enum Phase {
     /// The manifest may say that the home file is as stamped.
     Settled,
-    /// Recovery will expect the home file to have changed. Without a marker there is no pulse.
-    Unsettled(Option<Pulse>),
+    /// Recovery will expect the home file to have changed. Without a marker there is no heartbeat.
+    Unsettled(Option<Heartbeat>),
 }
 
-pub struct Pledge {
+pub struct Commit {
     entry: Entry,
     home: PathBuf,
     /// What the manifest says, if it says that there is undrained data.
@@ -52,10 +52,10 @@ fn sync_stamp(home: &Path) -> Result<()> {
     optional(file.and_then(|file| file.sync_all()).context("sync", home)).map(drop)
 }
 
-impl Pledge {
-    pub fn new(entry: Entry, home: PathBuf, made: Option<Undrained>) -> Pledge {
+impl Commit {
+    pub fn new(entry: Entry, home: PathBuf, made: Option<Undrained>) -> Commit {
         let since = made.is_some().then(Vec::new);
-        Pledge { entry, home, made, since, phase: Phase::Settled, failure: None }
+        Commit { entry, home, made, since, phase: Phase::Settled, failure: None }
     }
 
     pub fn stands(&self) -> bool {
@@ -133,7 +133,7 @@ impl Pledge {
         let marked = self.mark(stamp, occasion)?;
         let undrained = Undrained { stamp, settled: true, journal, bytes, marked, failure: None };
         let stored = self.store(Content::Undrained(undrained.clone()));
-        // Even after a failure the rename may have happened, so there is a pledge to get out of.
+        // Even after a failure the rename may have happened, so there is a commit to get out of.
         self.made.get_or_insert(undrained);
         self.phase = Phase::Settled;
         stored?;
@@ -196,11 +196,12 @@ impl Pledge {
     /// Must precede each change to the home file, or recovery would take it for an outsider's.
     pub fn unsettle(&mut self) -> Result<()> {
         match (&mut self.phase, &self.made) {
-            (Phase::Unsettled(pulse), _) => pulse.iter_mut().for_each(Pulse::keep_up),
+            (Phase::Unsettled(heartbeat), _) => heartbeat.iter_mut().for_each(Heartbeat::keep_up),
             (Phase::Settled, Some(made)) => {
                 self.store(Content::Undrained(Undrained { settled: false, ..made.clone() }))
                     .or_else(|refusal| self.amend(Amendment::Unsettled, refusal))?;
-                self.phase = Phase::Unsettled(self.marker().map(|(path, _)| Pulse::start(path)));
+                self.phase =
+                    Phase::Unsettled(self.marker().map(|(path, _)| Heartbeat::start(path)));
             }
             (Phase::Settled, None) => {}
         }
@@ -214,12 +215,12 @@ impl Pledge {
         self.store(Content::Undrained(Undrained { settled, failure: Some(failure.into()), ..made }))
     }
 
-    /// The pledged data must be durable at home, or no longer wanted.
+    /// The committed data must be durable at home, or no longer wanted.
     pub fn withdraw(&mut self) -> Result<()> {
         let Some(made) = self.made.clone() else { return Ok(()) };
         match self.store(Content::Empty) {
             Ok(()) => {
-                // The pledge is over. What cannot be removed now is cleared by the next open.
+                // The commit is over. What cannot be removed now is cleared by the next open.
                 let _ = entry::remove(&made.journal.path(&self.entry));
                 let _ = self.unmark(&made);
                 Marker::remove_pointer(&self.home, &made.stamp);

@@ -1,0 +1,26 @@
+//! A node's dirty data in memory, and its way down to flash and the home file.
+//!
+//! Ranks copy their pieces straight into the shared blocks of the stage, and the [`Mover`] writes
+//! what has joined up while the ranks go on. A read looks at the same levels, from the top.
+
+mod behind;
+mod budget;
+mod buffer;
+mod coverage;
+mod ending;
+mod failures;
+#[cfg(test)]
+pub(crate) mod interleavings;
+mod mover;
+mod orders;
+mod pipeline;
+mod read;
+mod worker;
+
+pub use budget::Budget;
+pub use ending::Limit;
+pub use mover::Mover;
+pub use orders::Order;
+pub use pipeline::Pipeline;
+pub use read::Readers;
+pub use worker::Worker;
