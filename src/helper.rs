@@ -3,7 +3,7 @@
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Mutex;
-use std::thread::{self, Builder, JoinHandle, Scope, ScopedJoinHandle};
+use std::thread::{self, Builder, JoinHandle};
 
 use crate::signals;
 
@@ -18,53 +18,14 @@ pub fn spawn<T: Send + 'static>(
     Builder::new().name(format!("sla-{name}")).spawn(guarded)
 }
 
-/// Does `work` on all `jobs` at once, and returns the first error. Where no more threads can
-/// be started, those that exist do the rest.
-pub fn each_at_once<J: Send, E: Send>(
-    jobs: Vec<J>,
-    work: impl Fn(J) -> Result<(), E> + Sync,
-) -> Result<(), E> {
-    let helpers = jobs.len().saturating_sub(1);
-    let queue = Mutex::new(jobs.into_iter());
-    let next = || queue.lock().expect("taking a job cannot panic").next();
-    let serve = || std::iter::from_fn(next).try_for_each(&work);
-    if helpers == 0 {
-        return serve();
-    }
-    thread::scope(|scope| {
-        let others: Vec<_> = (0..helpers).map(|_| Started::new(scope, serve)).collect();
-        others.into_iter().fold(serve(), |outcome, other| outcome.and(other.finish()))
-    })
-}
-
 /// Runs `task` on a helper, and waits for it. No signal handler can then cut it short.
 pub fn uninterrupted<T: Send>(task: impl FnOnce() -> T + Send) -> T {
     let task = Mutex::new(Some(task));
     let run = || task.lock().expect("it runs once").take().expect("it runs once")();
-    thread::scope(|scope| Started::new(scope, run).finish())
-}
-
-/// A task that runs beside its caller or, if no thread can be started, has run already.
-pub enum Started<'scope, T> {
-    Running(ScopedJoinHandle<'scope, T>),
-    Done(T),
-}
-
-impl<'scope, T: Send + 'scope> Started<'scope, T> {
-    pub fn new(
-        scope: &'scope Scope<'scope, '_>,
-        task: impl FnOnce() -> T + Clone + Send + 'scope,
-    ) -> Self {
+    thread::scope(|scope| {
         let inherited = signals::defer();
-        let thread = Builder::new().name("sla-io".into()).spawn_scoped(scope, task.clone());
+        let thread = Builder::new().name("sla-task".into()).spawn_scoped(scope, run);
         drop(inherited);
-        thread.map_or_else(|_| Started::Done(task()), Started::Running)
-    }
-
-    pub fn finish(self) -> T {
-        match self {
-            Started::Running(thread) => thread.join().unwrap_or_else(|panic| resume_unwind(panic)),
-            Started::Done(outcome) => outcome,
-        }
-    }
+        thread.map_or_else(|_| run(), |it| it.join().unwrap_or_else(|panic| resume_unwind(panic)))
+    })
 }

@@ -36,3 +36,4 @@ mod signals;
 pub mod span;
 pub mod stats;
 pub mod text;
+pub mod units;

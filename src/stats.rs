@@ -10,7 +10,7 @@ use serde::Serialize;
 use crate::backlog::Backlog;
 use crate::clock::Moment;
 use crate::extent::{Extent, Operation};
-use crate::settings::units::approximate_size as size;
+use crate::units::approximate_size as size;
 
 #[derive(Debug, Default)]
 pub struct Counter(AtomicU64);

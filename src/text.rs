@@ -8,7 +8,7 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 use serde::de::DeserializeOwned;
 
 use crate::error::{Context, Error, Result};
-use crate::settings::units::show_size;
+use crate::units::show_size;
 
 /// The encoding that the first bytes of a file mark or, for UTF-16, give away.
 pub fn marked_encoding(start: &[u8]) -> Option<&'static Encoding> {

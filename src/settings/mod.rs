@@ -1,7 +1,6 @@
 //! Settings: one table of names, filled from hints, variables and the config file.
 
 mod sources;
-pub mod units;
 mod value;
 
 pub use sources::Sources;

@@ -8,8 +8,8 @@ use std::time::Duration;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 
-use super::units;
 use crate::extent::BlockSize;
+use crate::units;
 
 pub trait Value: Sized {
     /// The word for leaving an optional setting of this kind unset.

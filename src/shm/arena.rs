@@ -20,7 +20,7 @@ use serde::{Deserialize, Serialize};
 
 use super::region::Region;
 use crate::error::{Context, Error, Result};
-use crate::settings::units::approximate_size;
+use crate::units::approximate_size;
 
 const LARGEST_PAGE: usize = 64 << 10;
 const CACHE_LINE: usize = 64;

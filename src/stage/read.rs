@@ -8,9 +8,9 @@ use super::pipeline::{LONG_RUN, Pipeline};
 use crate::clock::Moment;
 use crate::error::{Error, Result};
 use crate::extent::{Extent, Operation, Rank};
-use crate::helper;
 use crate::route::{Candidate, Load, Route};
 use crate::span::{Piece, reach, total_bytes};
+use crate::store::io_pool;
 use crate::store::{Fetched, Store};
 
 /// Bounds the lists that a read's way through the levels builds.
@@ -49,7 +49,7 @@ impl Pipeline {
             let (held, lacking) = self.store.flash.divide(&missing);
             let mut parts = vec![lacking, held];
             parts.retain(|part| !part.is_empty());
-            helper::each_at_once(parts, |part| self.read_stored(&part, readers))?;
+            io_pool::each(parts, |part| self.read_stored(&part, readers))?;
         }
         Ok(())
     }

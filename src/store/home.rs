@@ -8,27 +8,25 @@ use std::sync::{Arc, OnceLock};
 use rustix::fs::{OFlags, SeekFrom};
 use rustix::io::Errno;
 
+use super::backend::{Backend, Dispatch, Moved, OnStored, PlainFile};
 use super::figures::{Distance, Figures};
 use super::meter::{Given, Meters, Pace};
-use super::placed::{Moved, Placed};
+use super::placed::Placed;
 use super::write_back::Rejections;
 use super::{Access, HomeFile, Stamp, descriptor, lock, mapped, names, vectored};
 use crate::error::{Context, Error, Result};
 use crate::extent::{Extent, Operation, Striping};
-use crate::helper;
 use crate::settings::Settings;
 use crate::shm::{Arena, largest_file};
 use crate::span::{Piece, reach, runs, total_bytes};
 use crate::stats::{Stats, Tier};
+use crate::store::io_pool;
 
 /// The most that is read at once for the sake of pieces with gaps between them.
 const SIEVE: u64 = 2 << 20;
 const MOST_LANES: u64 = 16;
 /// A fast placed file moves this much in less time than it takes to wake a thread for each part.
 const WORTH_THREADS: u64 = 1 << 20;
-
-/// Hears of each extent that a write has stored, also if the write then fails.
-pub(super) type OnStored<'a> = &'a (dyn Fn(Extent) + Sync);
 
 /// One read of the home file.
 pub struct Fetched<'p, 'a> {
@@ -114,6 +112,22 @@ impl Home {
         let alias = descriptor::alias(self.file()?);
         let file = File::options().write(true).open(alias).context("drain", self.path())?;
         Ok(self.reopened.get_or_init(|| file))
+    }
+
+    fn with_backend<T>(
+        &self,
+        descriptor: fn(&Home) -> Result<&File>,
+        work: impl FnOnce(&dyn Backend) -> Result<T>,
+    ) -> Result<T> {
+        match self.access.placed() {
+            Some(placed) => work(placed),
+            None => work(&PlainFile { file: descriptor(self)?, path: self.path() }),
+        }
+    }
+
+    fn dispatch(&self, operation: Operation, bytes: u64) -> Dispatch {
+        let is_quick = self.meters.of(operation).is_fast() && bytes < WORTH_THREADS;
+        if is_quick { Dispatch::InTurn } else { Dispatch::AtOnce }
     }
 
     fn descriptor(&self) -> Result<&File> {
@@ -213,14 +227,10 @@ impl Home {
     }
 
     fn read_run(&self, run: &[Piece<'_>]) -> Result<(Extent, Distance)> {
-        let (meter, wanted) = (&self.meters.read, reach(run));
-        let (moved, distance) = meter.time(wanted, None, || match self.access.placed() {
-            Some(placed) => placed.read(run, meter.is_fast() && wanted.len < WORTH_THREADS),
-            None => {
-                let len = vectored::read_or_zero(self.file()?, run).context("read", self.path())?;
-                Ok(Moved { end: wanted.offset + len, on_flash: 0 })
-            }
-        });
+        let wanted = reach(run);
+        let dispatch = self.dispatch(Operation::Read, wanted.len);
+        let read = || self.with_backend(Home::file, |backend| backend.read(run, dispatch));
+        let (moved, distance) = self.meters.read.time(wanted, None, read);
         let Moved { end, on_flash } = moved?;
         let present = Extent::between(wanted.offset, end.min(wanted.end()));
         self.count(Operation::Read, present.len, on_flash.min(present.len), [present]);
@@ -250,35 +260,23 @@ impl Home {
         Ok(outcome)
     }
 
-    fn write_run(
+    /// Makes one timed request of `pieces`.
+    fn write_timed(
         &self,
-        run: &[Piece<'_>],
+        pieces: &[Piece<'_>],
         distance: Option<Distance>,
         stored: OnStored<'_>,
     ) -> Result<()> {
-        let (file, extent) = (self.file_to_write()?, reach(run));
-        let write = || vectored::write_counting(file, run);
-        let ((len, outcome), _) = self.meters.write.time(extent, distance, write);
-        stored(Extent::new(extent.offset, len));
-        self.unsynced.store(true, SeqCst);
-        outcome.context("write", self.path())?;
-        self.stats.moved(Operation::Write, Tier::Home, extent.len, [extent]);
-        Ok(())
-    }
-
-    fn write_placed(
-        &self,
-        placed: &Placed,
-        pieces: &[Piece<'_>],
-        stored: OnStored<'_>,
-    ) -> Result<()> {
         let Some(first) = pieces.first() else { return Ok(()) };
-        let (meter, bytes) = (&self.meters.write, total_bytes(pieces));
-        let in_turn = meter.is_fast() && bytes < WORTH_THREADS;
-        let extent = Extent::new(first.offset, bytes);
-        let (on_flash, _) = meter.time(extent, None, || placed.write(pieces, in_turn, stored));
-        self.unsynced.store(true, SeqCst);
-        self.count(Operation::Write, bytes, on_flash?, runs(pieces).map(reach));
+        let extent = Extent::new(first.offset, total_bytes(pieces));
+        let dispatch = self.dispatch(Operation::Write, extent.len);
+        let on_flash = self.with_backend(Home::file_to_write, |backend| {
+            let write = || backend.write(pieces, dispatch, stored);
+            let (outcome, _) = self.meters.write.time(extent, distance, write);
+            self.unsynced.store(true, SeqCst);
+            outcome
+        })?;
+        self.count(Operation::Write, extent.len, on_flash, runs(pieces).map(reach));
         Ok(())
     }
 
@@ -289,7 +287,7 @@ impl Home {
 
     pub(super) fn write_in_order(&self, pieces: &[Piece<'_>], stored: OnStored<'_>) -> Result<()> {
         match self.access.placed() {
-            Some(placed) => self.write_placed(placed, pieces, stored),
+            Some(_) => self.write_timed(pieces, None, stored),
             None => mapped::groups(pieces).try_for_each(|(group, dense)| {
                 // Only a local file system has one page cache for all who write the file.
                 if dense && self.access.pace() != Pace::LikelySlow {
@@ -302,13 +300,13 @@ impl Home {
     }
 
     fn write_runs(&self, pieces: &[Piece<'_>], stored: OnStored<'_>) -> Result<()> {
-        runs(pieces).try_for_each(|run| self.write_run(run, None, stored))
+        runs(pieces).try_for_each(|run| self.write_timed(run, None, stored))
     }
 
     fn write_dense(&self, group: &[Piece<'_>], stored: OnStored<'_>) -> Result<()> {
         let [first, inner @ .., last] = group else { return self.write_runs(group, stored) };
         // The last piece gives the file its size, and the first, afterwards, its time.
-        self.write_run(&[*last], None, stored)?;
+        self.write_timed(&[*last], None, stored)?;
         let file = File::options().read(true).write(true).open(descriptor::alias(self.file()?));
         match file.and_then(|file| mapped::write(&file, inner)) {
             Ok(()) => {
@@ -317,7 +315,7 @@ impl Home {
             }
             Err(_) => self.write_runs(inner, stored)?,
         }
-        self.write_run(&[*first], None, stored)
+        self.write_timed(&[*first], None, stored)
     }
 
     /// Writes sorted, disjoint `pieces` so that every server is busy and sees its own in order.
@@ -353,19 +351,16 @@ impl Home {
             previous_end = reach(run).end();
         }
         queues.retain(|queue| !queue.is_empty());
-        helper::each_at_once(queues, |queue| {
+        io_pool::each(queues, |queue| {
             queue
                 .into_iter()
-                .try_for_each(|(run, distance)| self.write_run(run, Some(distance), stored))
+                .try_for_each(|(run, distance)| self.write_timed(run, Some(distance), stored))
         })
     }
 
     /// Makes this process's changes durable.
     pub fn sync(&self) -> Result<()> {
-        let sync = || match self.access.placed() {
-            Some(placed) => placed.sync(),
-            None => self.file_to_write()?.sync_all().context("sync", self.path()),
-        };
+        let sync = || self.with_backend(Home::file_to_write, |backend| backend.sync());
         if self.unsynced.swap(false, SeqCst)
             && let Err(error) = sync()
         {
@@ -379,30 +374,22 @@ impl Home {
         if !self.unsynced.load(SeqCst) {
             return Ok(());
         }
-        let file = self.file_to_write()?;
-        let Some(placed) = self.access.placed() else {
-            return descriptor::flush(file).context("close", self.path());
-        };
-        // The description's time is the only one that `make` or a backup sees.
-        let _ = file.set_modified(std::time::SystemTime::now());
-        placed.flush()
+        if self.access.placed().is_some() {
+            // The description's time is the only one that `make` or a backup sees.
+            let _ = self.file_to_write()?.set_modified(std::time::SystemTime::now());
+        }
+        self.with_backend(Home::file_to_write, |backend| backend.flush())
     }
 
     pub fn resize(&self, size: u64) -> Result<()> {
         self.unsynced.store(true, SeqCst);
-        match self.access.placed() {
-            Some(placed) => placed.resize(size),
-            None => self.file()?.set_len(size).context("resize", self.path()),
-        }
+        self.with_backend(Home::file, |backend| backend.resize(size))
     }
 
     /// Allocates the first `size` bytes. Nothing else may be writing the file.
     pub fn preallocate(&self, size: u64) -> Result<()> {
         self.unsynced.store(true, SeqCst);
-        match self.access.placed() {
-            Some(placed) => placed.preallocate(size),
-            None => descriptor::allocate(self.file()?, size).context("preallocate", self.path()),
-        }
+        self.with_backend(Home::file, |backend| backend.preallocate(size))
     }
 
     /// Returns once no write to the file that had begun before this call is still under way.

@@ -1,11 +1,14 @@
 //! Where bytes rest: the home file, and the SSD tier in front of it.
 
 mod access;
+mod area;
+mod backend;
 mod descriptor;
 pub mod figures;
 pub mod flash;
 mod home;
 mod identity;
+pub mod io_pool;
 mod lock;
 mod mapped;
 mod marks;
@@ -32,12 +35,17 @@ use crate::settings::Settings;
 use crate::shm::Arena;
 use crate::stats::Stats;
 use flash::Flash;
+use io_pool::IoPool;
+
+/// Called with the bytes moved so far, and the bytes in all.
+pub type Progress<'a> = &'a mut dyn FnMut(u64, u64);
 
 /// What every rank of a node needs to read a file from either tier.
 pub struct Store {
     pub home: Home,
     pub flash: Flash,
     pub stats: Arc<Stats>,
+    _io_pool: Arc<IoPool>,
 }
 
 impl Store {
@@ -47,6 +55,7 @@ impl Store {
             home: Home::new(arena, access, settings, stats.clone())?,
             flash: Flash::new(arena, settings, stats.clone())?,
             stats,
+            _io_pool: IoPool::shared(),
         })
     }
 }

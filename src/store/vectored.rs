@@ -104,12 +104,8 @@ pub fn read_or_zero(file: &File, run: &[Piece<'_>]) -> Result<u64> {
     Ok(len)
 }
 
-/// Writes all of `run`, which is unbroken in the file.
-pub fn write(file: &File, run: &[Piece<'_>]) -> Result<()> {
-    write_counting(file, run).1
-}
-
-/// As `write`, with the bytes from the start of `run` that were written even if it failed.
+/// Writes `run`, which is unbroken in the file. Also returns the bytes from its start that were
+/// written, even if it failed.
 pub fn write_counting(file: &File, run: &[Piece<'_>]) -> (u64, Result<()>) {
     let mut done = 0;
     let outcome = transfer(Operation::Write, file, run, &mut done);

@@ -4,7 +4,8 @@ use std::path::PathBuf;
 
 use slacache::error::{Context, Result};
 use slacache::settings::Settings;
-use slacache::store::flash::recovery::{Choice, Progress};
+use slacache::store::Progress;
+use slacache::store::flash::recovery::Choice;
 
 use crate::output::{self, Done};
 

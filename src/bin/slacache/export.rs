@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use slacache::error::Result;
-use slacache::settings::units::approximate_size;
 use slacache::store::placed::{Export, Exported};
+use slacache::units::approximate_size;
 
 use crate::output::{self, printable, say};
 

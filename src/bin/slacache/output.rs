@@ -9,8 +9,9 @@ use std::path::{Path, PathBuf};
 use indicatif::{ProgressBar, ProgressStyle};
 use serde::Serialize;
 use slacache::error::{Context, Error, Kind, Result};
-use slacache::settings::{Settings, Value, units};
+use slacache::settings::{Settings, Value};
 use slacache::store::flash::admin::Admin;
+use slacache::units;
 
 /// Prints a line. A reader that has had enough, such as `head`, is no error.
 pub fn say(text: impl Display) -> Result<()> {

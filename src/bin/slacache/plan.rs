@@ -7,10 +7,10 @@ use serde_json::json;
 use slacache::error::{Context, Error, Kind, Result};
 use slacache::extent::Striping;
 use slacache::plan::{Goal, Hardware, Outlook, Plan, Planner, Workload};
-use slacache::settings::units::{approximate_size as size, show_size};
 use slacache::settings::{Bandwidth, Settings, Size};
 use slacache::store::figures::Figures;
 use slacache::store::placed::{self, Servers};
+use slacache::units::{approximate_size as size, show_size};
 
 use crate::output::{self, printable, say, setting};
 use crate::trace::{Source, Trace};

@@ -5,10 +5,10 @@ use std::path::PathBuf;
 use serde::Serialize;
 use slacache::error::Result;
 use slacache::settings::Settings;
-use slacache::settings::units::approximate_size as size;
 use slacache::store::flash::admin::FileStatus;
 use slacache::store::names::canonical;
 use slacache::store::placed::{self, Holding};
+use slacache::units::approximate_size as size;
 
 use crate::output::{self, printable, say};
 

@@ -6,14 +6,16 @@ use serde::Serialize;
 
 use super::claim::Claim;
 use super::discovery::follow_markers;
-use super::entry::{self, Entry, StoredPath};
+use super::entry::Entry;
 use super::manifest::{Content, Manifest};
 use super::marker::Marker;
-use super::recovery::{self, Choice, Progress};
+use super::recovery::{self, Choice};
 use super::{lookup, space};
 use crate::error::{Kind, Result};
 use crate::settings::Settings;
 use crate::store::HomeFile;
+use crate::store::Progress;
+use crate::store::area::{self, StoredPath};
 
 /// What the tier holds of one file.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -77,7 +79,7 @@ impl Item {
 impl Admin {
     /// Unlike a job, this fails on a directory that it cannot use: its answer would be wrong.
     pub fn new(settings: &Settings) -> Result<Admin> {
-        let areas = settings.flash_dirs().iter().map(|directory| entry::area(directory));
+        let areas = settings.flash_dirs().iter().map(|directory| area::of_user(directory));
         Ok(Admin {
             areas: lookup::in_order(areas.collect::<Result<_>>()?),
             capacity: settings.ssd_capacity.map(|size| size.0),
@@ -92,7 +94,7 @@ impl Admin {
     /// The bytes held, and the most that may be.
     pub fn usage(&self) -> Result<(u64, u64)> {
         let held = space::held(&self.areas, &space::survey(&self.areas)?)?;
-        Ok((held, self.capacity.map_or_else(|| space::default_capacity(&self.areas, held), Ok)?))
+        Ok((held, self.capacity.map_or_else(|| area::default_capacity(&self.areas, held), Ok)?))
     }
 
     /// The entries of the file `home`. Its marker also finds those in other directories.

@@ -3,7 +3,6 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::Tier;
-use super::entry::Durability;
 use super::log::{Group, RECORD, Record};
 use super::manifest::{Content, Manifest};
 use super::tables::{Change, Mapping};
@@ -13,6 +12,7 @@ use crate::error::Result;
 use crate::extent::Operation;
 use crate::span::{Piece, Span, packed};
 use crate::stats;
+use crate::store::area::Durability;
 
 /// Sorted pieces for one group of servers.
 pub struct Batch<'a> {

@@ -12,6 +12,7 @@ use std::path::PathBuf;
 use super::entry::{self, Entry};
 use crate::error::{Context, Result};
 use crate::extent::Extent;
+use crate::store::area;
 use crate::store::lock::{self, Kind, LockFile};
 
 const OWNER: Extent = Extent::new(0, 1);
@@ -31,7 +32,7 @@ impl Claim {
     pub fn enter(entry: &Entry) -> Result<Claim> {
         let path = entry.file("lock");
         loop {
-            let (file, writable) = match entry::private_file().create(true).open(&path) {
+            let (file, writable) = match area::private_file().create(true).open(&path) {
                 Ok(file) => (file, true),
                 Err(error) => (File::open(&path).or(Err(error)).context("create", &path)?, false),
             };
@@ -106,7 +107,7 @@ impl Drop for Claim {
         if lock::try_set(&self.file, both, Kind::Exclusive).unwrap_or(false)
             && !self.manifest.exists()
         {
-            let _ = entry::remove(&self.path);
+            let _ = area::remove(&self.path);
         }
         // A child that is being spawned shares the open file, so closing it would not be enough.
         let _ = lock::set(&self.file, both, Kind::Released);

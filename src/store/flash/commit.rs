@@ -9,7 +9,7 @@
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use super::entry::{self, Durability::Durable, Entry, StoredPath};
+use super::entry::Entry;
 use super::heartbeat::Heartbeat;
 use super::journal::Committed;
 use super::manifest::{Content, Manifest, Undrained};
@@ -17,6 +17,7 @@ use super::marker::{Amendment, Marker};
 use super::tables::Change;
 use crate::error::{Context, Error, Result, optional};
 use crate::store::Stamp;
+use crate::store::area::{self, Durability::Durable, StoredPath};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Occasion {
@@ -143,7 +144,7 @@ impl Commit {
             self.unmark(&before)?;
         }
         if before.journal.generation != journal.generation {
-            entry::remove(&before.journal.path(&self.entry))?;
+            area::remove(&before.journal.path(&self.entry))?;
         }
         Ok(())
     }
@@ -154,7 +155,7 @@ impl Commit {
             (before, _) => {
                 let journal =
                     before.unwrap_or_default().successor().append(&self.entry, &table()?)?;
-                entry::sync_directory(self.entry.first_area()).map(|()| journal)
+                area::sync_directory(self.entry.first_area()).map(|()| journal)
             }
         }
     }
@@ -221,7 +222,7 @@ impl Commit {
         match self.store(Content::Empty) {
             Ok(()) => {
                 // The commit is over. What cannot be removed now is cleared by the next open.
-                let _ = entry::remove(&made.journal.path(&self.entry));
+                let _ = area::remove(&made.journal.path(&self.entry));
                 let _ = self.unmark(&made);
                 Marker::remove_pointer(&self.home, &made.stamp);
             }

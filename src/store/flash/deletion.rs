@@ -6,9 +6,10 @@ use std::path::Path;
 
 use super::discovery::follow_markers_of;
 use super::recovery::{self, Choice};
-use super::{admin, entry, lookup};
+use super::{admin, lookup};
 use crate::error::Result;
 use crate::settings::Settings;
+use crate::store::area;
 use crate::store::{HomeFile, Stamp};
 
 /// A name that is about to be deleted. Its file's undrained data may go only once the file has.
@@ -32,7 +33,7 @@ impl Doomed {
     /// Drops whatever the SSD tier holds of the deleted file.
     pub fn forget(self, settings: &Settings) -> Result<()> {
         let Doomed { home, metadata: Some(metadata) } = &self else { return Ok(()) };
-        let areas = settings.flash_dirs().iter().filter_map(|dir| entry::area(dir).ok());
+        let areas = settings.flash_dirs().iter().filter_map(|dir| area::of_user(dir).ok());
         let areas = lookup::in_order(areas.collect());
         follow_markers_of(home, metadata, &areas, None, Choice::Discard, &mut |_, _| {})?;
         for entry in lookup::entries_of(home, &Stamp::of(metadata), &areas)? {

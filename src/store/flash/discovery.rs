@@ -5,12 +5,14 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use super::claim::Claim;
-use super::entry::{self, Entry, StoredPath};
+use super::entry::Entry;
 use super::manifest::Manifest;
 use super::marker::{Amendment, Marker};
-use super::recovery::{Choice, Progress, read_manifest, resolve};
+use super::recovery::{Choice, read_manifest, resolve};
 use crate::comm::Host;
 use crate::error::{Error, Kind, Result};
+use crate::store::Progress;
+use crate::store::area::{self, StoredPath};
 use crate::store::{HomeFile, Stamp};
 
 /// Follows the markers of `home`, but for those that lead to `own`.
@@ -51,7 +53,7 @@ pub(super) fn follow_markers_of(
             Ok(Some(marker)) if now.is_same_file(&marker.file) => marker,
             // Its file is gone, and this one has its inode.
             Ok(Some(_)) if is_at_home => {
-                let _ = entry::remove(&path);
+                let _ = area::remove(&path);
                 continue;
             }
             Ok(_) => continue,
@@ -62,7 +64,7 @@ pub(super) fn follow_markers_of(
             // The directory that the file has left may be closed to this user.
             Err(error) if error.kind == Kind::Access && directory != home.directory() => continue,
             Err(_) if choice == Choice::Discard => {
-                entry::remove(&path)?;
+                area::remove(&path)?;
                 continue;
             }
             Err(error) => {
@@ -95,7 +97,7 @@ pub(super) fn follow_markers_of(
             // Its owner may have finished since we read the marker.
             _ if !path.exists() => continue,
             _ if choice == Choice::Discard => {
-                entry::remove(&path)?;
+                area::remove(&path)?;
                 continue;
             }
             outcome => return Err(out_of_reach(&home.path, &marker, outcome.err())),

@@ -9,6 +9,7 @@ use super::tables::{Change, Tables};
 use super::{Flash, space};
 use crate::error::Result;
 use crate::extent::Extent;
+use crate::store::area;
 
 /// A file's segments are `segment` bytes long, and a lifted one has its first `head` on flash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,7 +75,7 @@ impl Flash {
             let others = holdings.iter().filter(|holding| holding.key != entry.key);
             let held = others.map(|holding| holding.bytes).sum();
             let capacity =
-                capacity.map_or_else(|| space::default_capacity(&entry.areas, held), Ok)?;
+                capacity.map_or_else(|| area::default_capacity(&entry.areas, held), Ok)?;
             let total = space::for_logs(capacity);
             let unused = total.saturating_sub(self.state.mapped.load(SeqCst));
             Ok(Room { total, spare: capacity.saturating_sub(held), unused })

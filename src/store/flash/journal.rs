@@ -10,11 +10,12 @@ use std::path::PathBuf;
 use bytemuck::{Pod, Zeroable};
 use serde::{Deserialize, Serialize};
 
-use super::entry::{self, Entry};
+use super::entry::Entry;
 use super::log::{RECORD, Record};
 use super::tables::{Change, Mapping};
 use crate::error::{Context, Error, Result};
 use crate::extent::Extent;
+use crate::store::area;
 
 const HEADER: &[u8; 24] = b"slacache journal 1\n\0\0\0\0\0";
 
@@ -50,7 +51,7 @@ impl Line {
 
 /// Whether `entry` has a journal of any generation.
 pub fn exists(entry: &Entry) -> Result<bool> {
-    let names = entry::names_in(entry.first_area())?;
+    let names = area::names_in(entry.first_area())?;
     Ok(names.iter().any(|name| name.starts_with(&entry.key) && name.ends_with(".journal")))
 }
 
@@ -95,8 +96,7 @@ impl Committed {
         }
         let path = self.path(entry);
         // Going on with a journal that was removed would commit data that nobody could find.
-        let file =
-            entry::private_file().create(self.len == 0).open(&path).context("open", &path)?;
+        let file = area::private_file().create(self.len == 0).open(&path).context("open", &path)?;
         file.write_all_at(&bytes, self.len)
             .and_then(|()| file.sync_data())
             .context("write", &path)?;
@@ -143,7 +143,7 @@ mod tests {
             bit in any::<prop::sample::Index>(),
         ) {
             let area = tempfile::tempdir().unwrap();
-            let entry = Entry::of(b"f", vec![entry::StoredPath(area.path().into())], 0);
+            let entry = Entry::of(b"f", vec![area::StoredPath(area.path().into())], 0);
             let (mut journal, mut all, mut commits) = (Committed::default(), Vec::new(), Vec::new());
             for batch in batches {
                 let changes: Vec<_> = batch.into_iter().map(change).collect();

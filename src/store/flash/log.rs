@@ -4,6 +4,7 @@
 //! and never changed. Their places and checksums are in the mapping table and the journal.
 
 use std::fs::File;
+use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 
@@ -11,13 +12,16 @@ use bytemuck::{Pod, Zeroable};
 use hashbrown::HashMap;
 
 use super::STRIPE;
-use super::entry::{self, Entry};
+use super::entry::Entry;
 use super::tables::Mapping;
 use crate::error::{Context, Error, Result};
 use crate::extent::{Extent, Striping};
+use crate::signals;
 use crate::span::{Piece, Span, packed, reach, runs};
-use crate::store::{Meter, vectored};
-use crate::{helper, signals};
+use crate::store::Meter;
+use crate::store::area;
+use crate::store::backend::{Backend, Dispatch, PlainFile};
+use crate::store::io_pool;
 
 /// The longest record. Any byte of a record costs a read of all of it, to check it.
 pub const RECORD: u64 = 32 << 10;
@@ -102,14 +106,14 @@ impl Log {
         }
         let path = self.path(part);
         // Undrained data must stay readable on flash that has turned read-only.
-        let file = entry::private_file().create(create).open(&path).or_else(|error| {
+        let file = area::private_file().create(create).open(&path).or_else(|error| {
             if create {
                 return Err(error);
             }
             if error.raw_os_error() == Some(libc::EMFILE) {
                 open.clear();
             }
-            entry::private_file().open(&path).or_else(|_| File::open(&path))
+            area::private_file().open(&path).or_else(|_| File::open(&path))
         });
         Ok(open.entry(part).or_insert(Arc::new(file.context("open", &path)?)).clone())
     }
@@ -120,7 +124,7 @@ impl Log {
             let _ = file.set_len(0);
         }
         self.open.lock().expect("no panic under this lock").remove(&part);
-        entry::remove(&self.path(part))
+        area::remove(&self.path(part))
     }
 
     /// Does `io` on the stretches of the parts that `records` lie in, all servers at once.
@@ -128,8 +132,7 @@ impl Log {
         &self,
         records: &[(Record, Span<'_>)],
         meter: &Meter,
-        action: &str,
-        io: impl Fn(&File, &[Piece<'_>]) -> std::io::Result<()> + Sync,
+        io: impl Fn(&PlainFile<'_>, &[Piece<'_>]) -> Result<()> + Sync,
     ) -> Result<u64> {
         let mut parts: Vec<(Part, Piece<'_>)> = Vec::with_capacity(records.len());
         for &(record, span) in records {
@@ -145,25 +148,27 @@ impl Log {
         let serve = |share: &[(Part, Piece<'_>)]| {
             share.chunk_by(|a, b| a.0 == b.0).try_for_each(|stretches| {
                 let part = stretches[0].0;
-                let file = self.part(part, false)?;
+                let (file, path) = (self.part(part, false)?, self.path(part));
+                let file = PlainFile { file: &file, path: &path };
                 let pieces: Vec<Piece<'_>> = stretches.iter().map(|&(_, piece)| piece).collect();
                 runs(&pieces)
                     .try_for_each(|run| meter.time_on_one_server(reach(run).len, || io(&file, run)))
-                    .or_else(|error| Err(error).context(action, &self.path(part)))
             })
         };
         let bytes = parts.iter().map(|(_, piece)| piece.bytes()).sum();
         if bytes < WORTH_THREADS {
             serve(&parts)?;
         } else {
-            helper::each_at_once(parts.chunk_by(|a, b| a.0.0 == b.0.0).collect(), serve)?;
+            io_pool::each(parts.chunk_by(|a, b| a.0.0 == b.0.0), serve)?;
         }
         Ok(bytes)
     }
 
     /// Returns the bytes written.
     pub fn write(&self, records: &[(Record, Span<'_>)], meter: &Meter) -> Result<u64> {
-        self.transfer(records, meter, "write", vectored::write)
+        self.transfer(records, meter, |file, run| {
+            file.write(run, Dispatch::InTurn, &|_| {}).map(drop)
+        })
     }
 
     /// Fills each piece from its mapping, and checks it. Returns the bytes read.
@@ -202,11 +207,11 @@ impl Log {
         };
         let records: Vec<_> =
             wanted.iter().map(|(mapping, piece)| (mapping.record, piece.span)).collect();
-        let read = |file: &File, run: &[Piece<'_>]| match vectored::read(file, run)? {
-            len if len < reach(run).len => Err(std::io::ErrorKind::UnexpectedEof.into()),
-            _ => Ok(()),
+        let read = |file: &PlainFile<'_>, run: &[Piece<'_>]| {
+            let is_short = file.read(run, Dispatch::InTurn)?.end < reach(run).end();
+            if is_short { Err(ErrorKind::UnexpectedEof).context("read", file.path) } else { Ok(()) }
         };
-        let bytes = self.transfer(&records, meter, "read", read).map_err(|error| {
+        let bytes = self.transfer(&records, meter, read).map_err(|error| {
             let extents = || wanted.iter().map(|(mapping, _)| mapping.extent);
             let start = extents().map(|extent| extent.offset).min().unwrap_or(0);
             lost(Extent::between(start, extents().map(Extent::end).max().unwrap_or(0)), &error)
@@ -242,7 +247,7 @@ mod tests {
             seed in any::<u64>(),
         ) {
             let areas = [(); 4].map(|()| tempfile::tempdir().unwrap());
-            let paths = areas.iter().map(|area| entry::StoredPath(area.path().into())).collect();
+            let paths = areas.iter().map(|area| area::StoredPath(area.path().into())).collect();
             let (log, group) = (Log::new(Entry::of(b"f", paths, 0)), Group { first, width });
             let flash = Flash::new(&mut Arena::create()?, &Settings::default(), Arc::default())?;
             let mut random = fastrand::Rng::with_seed(seed);

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use super::entry::{self, Entry, StoredPath};
+use super::entry::Entry;
 use super::manifest::Manifest;
 use crate::error::Result;
 use crate::logging;
 use crate::settings::Settings;
+use crate::store::area::{self, StoredPath};
 use crate::store::{HomeFile, Stamp};
 
 /// Sorted, so that the order and the spelling of `ssd_dirs` make no difference.
@@ -20,7 +21,7 @@ pub fn in_order(mut areas: Vec<StoredPath>) -> Vec<StoredPath> {
 pub fn usable_areas(settings: &Settings) -> Vec<StoredPath> {
     let (mut areas, mut problems) = (Vec::new(), Vec::new());
     for directory in settings.flash_dirs() {
-        match entry::area(directory) {
+        match area::of_user(directory) {
             Ok(area) => areas.push(area),
             Err(error) => problems.push(error.message),
         }
@@ -46,7 +47,7 @@ fn with_key(key: &str, areas: &[StoredPath]) -> impl Iterator<Item = Entry> {
 pub fn entries(areas: &[StoredPath], wanted: impl Fn(&str) -> bool) -> Result<Vec<Entry>> {
     let mut keys = BTreeSet::new();
     for StoredPath(area) in areas {
-        let names = entry::names_in(area)?;
+        let names = area::names_in(area)?;
         let found = names.iter().filter_map(|name| Entry::key_in(name)).filter(|key| wanted(key));
         keys.extend(found.map(str::to_owned));
     }

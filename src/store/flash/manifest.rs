@@ -5,10 +5,11 @@ use std::path::{Path, PathBuf};
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
-use super::entry::{self, Durability, Entry, StoredPath};
+use super::entry::{self, Entry};
 use super::heads::Lifted;
 use super::journal::{self, Committed};
 use crate::error::{Error, Result};
+use crate::store::area::{self, Durability, StoredPath};
 use crate::store::{HomeFile, Stamp, names};
 
 /// The version of every stored format of the SSD tier.
@@ -78,7 +79,7 @@ impl Manifest {
 
     pub fn read(entry: &Entry) -> Result<Option<Manifest>> {
         let path = entry.file(Manifest::SUFFIX);
-        let Some((bytes, _)) = entry::read(&path)? else { return Ok(None) };
+        let Some((bytes, _)) = area::read(&path)? else { return Ok(None) };
         // An expendable manifest may come back torn after a loss of power. It has no journal.
         if is_torn(&bytes) && !journal::exists(entry)? {
             let (home, areas) = (StoredPath(path), entry.areas.clone());
@@ -90,7 +91,7 @@ impl Manifest {
     /// Whether the manifest is there, and of no use to any version of slacache.
     pub fn is_damaged(entry: &Entry) -> bool {
         let path = entry.file(Manifest::SUFFIX);
-        let Ok(Some((bytes, _))) = entry::read(&path) else { return false };
+        let Ok(Some((bytes, _))) = area::read(&path) else { return false };
         let is_foreign =
             serde_json::from_slice::<Versioned>(&bytes).is_ok_and(|found| found.version != VERSION);
         !is_foreign && serde_json::from_slice::<Manifest>(&bytes).is_err()
@@ -109,7 +110,7 @@ impl Manifest {
             content,
         };
         let text = serde_json::to_vec_pretty(&manifest).expect("plain data");
-        entry::replace(&entry.file(Manifest::SUFFIX), &text, 0o600, durability)
+        area::replace(&entry.file(Manifest::SUFFIX), &text, 0o600, durability)
     }
 
     /// `found` as it was when this manifest was written, perhaps over other directories.

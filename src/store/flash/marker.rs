@@ -14,10 +14,11 @@ use std::path::{Path, PathBuf};
 use rustix::fs::XattrFlags;
 use serde::{Deserialize, Serialize};
 
-use super::entry::{self, Durability, Entry};
+use super::entry::Entry;
 use super::manifest::{Undrained, VERSION, parse_versioned};
 use crate::comm::Host;
 use crate::error::{Context, Error, Result};
+use crate::store::area::{self, Durability};
 use crate::store::{HomeFile, Stamp};
 
 /// What the manifest would say, had the flash not been full or read-only.
@@ -75,7 +76,7 @@ impl Marker {
     }
 
     pub fn read(path: &Path) -> Result<Option<Marker>> {
-        let Some((bytes, metadata)) = entry::read(path)? else { return Ok(None) };
+        let Some((bytes, metadata)) = area::read(path)? else { return Ok(None) };
         let marker = parse_versioned(path, &bytes)?;
         Ok(Some(Marker { touched: Stamp::of(&metadata).modified, ..marker }))
     }
@@ -115,8 +116,8 @@ impl Marker {
     /// Removes the marker at `path` if it leads to `entry`.
     pub fn remove(path: &Path, entry: &Entry) -> Result<()> {
         if Marker::of(entry, path).is_some() {
-            entry::remove(path)?;
-            path.parent().map_or(Ok(()), entry::sync_directory)?;
+            area::remove(path)?;
+            path.parent().map_or(Ok(()), area::sync_directory)?;
         }
         Ok(())
     }
@@ -127,7 +128,7 @@ impl Marker {
         let Ok(metadata) = home.metadata() else { return Ok(()) };
         for directory in [entry.first_area()].into_iter().chain(home.parent()) {
             let path = Marker::path(directory, metadata.ino());
-            let _ = entry::remove(&entry::draft_of(&path));
+            let _ = area::remove(&area::draft_of(&path));
             Marker::of(entry, &path).map_or(Ok(()), |marker| marker.clear(&path, entry))?;
         }
         Ok(())
@@ -141,7 +142,7 @@ impl Marker {
             entry.sweep(|_| false)?;
         }
         // Whoever last changed the manifest may have died before making that durable.
-        entry::sync_directory(entry.first_area())?;
+        area::sync_directory(entry.first_area())?;
         Marker::remove(path, entry)
     }
 
@@ -190,6 +191,6 @@ impl Marker {
     fn write(&self, path: &Path) -> Result<()> {
         // Readable by all, so that another user gets an error and not old bytes.
         let text = serde_json::to_vec_pretty(self).expect("plain data");
-        entry::replace(path, &text, 0o644, Durability::Durable)
+        area::replace(path, &text, 0o644, Durability::Durable)
     }
 }

@@ -12,7 +12,7 @@ mod commit;
 mod conflict;
 mod deletion;
 mod discovery;
-pub(super) mod entry;
+mod entry;
 mod heads;
 mod heartbeat;
 mod journal;
@@ -34,7 +34,6 @@ pub use deletion::Doomed;
 pub use heads::Heads;
 pub use log::Group;
 pub use probe::Probe;
-pub(super) use space::default_capacity;
 pub use tier::{Lease, Tier};
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};

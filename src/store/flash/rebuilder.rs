@@ -13,9 +13,8 @@ use super::recovery::Choice;
 use super::tables::Mapping;
 use crate::error::{Error, Result};
 use crate::extent::Extent;
-use crate::helper::Started;
 use crate::span::{Piece, Span, packed, reach, runs, total_bytes};
-use crate::store::{Store, Unstored};
+use crate::store::{Store, Unstored, io_pool};
 
 /// Bounds the memory that a window of tiny extents takes.
 const WINDOW_EXTENTS: usize = 16384;
@@ -156,7 +155,7 @@ impl Tier {
         let store = &*self.store.clone();
         let size = buffer.len() / WINDOWS;
         let mut idle: Vec<_> = (0..WINDOWS).map(|index| buffer.slice(index * size, size)).collect();
-        std::thread::scope(|scope| {
+        io_pool::scope(|scope| {
             let (mut reading, mut next, mut sent, mut loss) = (VecDeque::new(), Some(0), 0, None);
             loop {
                 while let Some(from) = next
@@ -164,9 +163,11 @@ impl Tier {
                 {
                     let wanted = plan_window(store, from, buffer)?;
                     next = wanted.last().map(|(_, piece)| piece.end());
-                    reading.extend(next.map(|end| {
-                        (Started::new(scope, move || read_window(store, wanted)), end, buffer)
-                    }));
+                    reading.extend(
+                        next.map(|end| {
+                            (scope.start(move || read_window(store, wanted)), end, buffer)
+                        }),
+                    );
                 }
                 let Some((window, end, buffer)) = reading.pop_front() else { return Ok(loss) };
                 let (older, lost) = window.finish();

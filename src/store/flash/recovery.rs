@@ -8,16 +8,18 @@ use std::time::{Duration, Instant};
 use super::claim::Claim;
 use super::commit::Commit;
 use super::discovery::follow_markers;
-use super::entry::{self, Entry};
+use super::entry::Entry;
 use super::heartbeat::GRACE;
 use super::lookup;
 use super::manifest::{Content, Manifest, Undrained};
 use super::marker::{Amendment, Marker};
 use super::tier::{Lease, Tier};
 use crate::error::{Context, Error, Kind, Result};
-use crate::settings::{Settings, Size, units};
+use crate::settings::{Settings, Size};
 use crate::shm::Arena;
-use crate::store::{HomeFile, Stamp, Store};
+use crate::store::area;
+use crate::store::{HomeFile, Progress, Stamp, Store};
+use crate::units;
 
 /// What to do with undrained data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,9 +38,6 @@ pub enum Standing {
     Guest(Claim),
     Without,
 }
-
-/// Called with the bytes sent home so far, and the bytes in all.
-pub type Progress<'a> = &'a mut dyn FnMut(u64, u64);
 
 /// Whether what `manifest` has undrained still belongs on top of the file, which is at `home`.
 pub(super) fn fits(entry: &Entry, manifest: &Manifest, home: &Path, now: Option<Stamp>) -> bool {
@@ -162,8 +161,8 @@ pub(super) fn resolve(
     if choice == Choice::Force && home.stamp()?.is_none() {
         check_reach(&entry, &home)?;
         // Its old mode is unknown, and the data has been private so far.
-        entry::private_file().create(true).open(&home.path).context("create", &home.path)?;
-        entry::sync_directory(home.directory())?;
+        area::private_file().create(true).open(&home.path).context("create", &home.path)?;
+        area::sync_directory(home.directory())?;
     }
     let now = home.stamp()?;
     let allowed = choice == Choice::Force || fits(&entry, &manifest, &home.path, now);
@@ -185,7 +184,7 @@ fn check_reach(entry: &Entry, home: &HomeFile<'_>) -> Result<()> {
 /// The caller owns `entry`.
 fn discard(entry: &Entry, home: &HomeFile<'_>, undrained: &Undrained) -> Result<()> {
     // A deletion that a loss of power undid would bring the file back without its data.
-    let _ = entry::sync_directory(home.directory());
+    let _ = area::sync_directory(home.directory());
     Commit::new(entry.clone(), home.path.clone(), Some(undrained.clone())).withdraw()?;
     // The data is void by now, even if the flash will not let go of it.
     let _ = Marker::remove_leftovers(&home.path, entry)

@@ -3,18 +3,18 @@
 //! There is no ledger to go wrong: a part's length is its reservation, and the space in use is
 //! the sum over the areas, taken under a lock.
 
-use std::os::unix::fs::MetadataExt;
 use std::time::SystemTime;
 
 use hashbrown::{HashMap, HashSet};
 
 use super::claim::Claim;
-use super::entry::{self, Entry, StoredPath};
+use super::entry::Entry;
 use super::log::{RECORD, segment_in};
 use super::manifest::Manifest;
 use super::marker::Marker;
 use crate::error::{Context, Result, optional};
 use crate::extent::Extent;
+use crate::store::area::{self, StoredPath};
 use crate::store::lock::{self, LockFile};
 use crate::store::placed;
 
@@ -30,7 +30,7 @@ pub struct Holding {
 pub fn survey(areas: &[StoredPath]) -> Result<Vec<Holding>> {
     let mut found: HashMap<(String, u32), (u64, SystemTime)> = HashMap::new();
     for StoredPath(area) in areas {
-        for name in entry::names_in(area)? {
+        for name in area::names_in(area)? {
             let Some(key) = Entry::key_in(&name) else { continue };
             let Some(segment) = segment_in(&name[key.len() + 1..]) else { continue };
             let path = area.join(&name);
@@ -53,18 +53,6 @@ pub fn survey(areas: &[StoredPath]) -> Result<Vec<Holding>> {
 pub fn held(areas: &[StoredPath], holdings: &[Holding]) -> Result<u64> {
     let parts = areas.iter().map(|area| placed::held_in(&area.0));
     parts.chain(holdings.iter().map(|holding| Ok(holding.bytes))).sum()
-}
-
-/// Half of what would be free on the areas' file systems if the tier held nothing.
-pub fn default_capacity(areas: &[StoredPath], held: u64) -> Result<u64> {
-    let (mut devices, mut free) = (HashSet::new(), held);
-    for StoredPath(area) in areas {
-        if devices.insert(area.metadata().context("examine", area)?.dev()) {
-            let statistics = rustix::fs::statvfs(area).context("examine", area)?;
-            free += statistics.f_bavail * statistics.f_frsize;
-        }
-    }
-    Ok(free / 2)
 }
 
 /// Tables and journals come out of the same capacity.
@@ -102,7 +90,7 @@ impl Space {
     ) -> Result<Grant> {
         let path = self.entry.first_area().join("space.lock");
         if self.lock.is_none() {
-            let file = entry::private_file().create(true).open(&path).context("create", &path)?;
+            let file = area::private_file().create(true).open(&path).context("create", &path)?;
             self.lock = Some(LockFile::new(file));
         }
         let file = self.lock.as_ref().expect("opened above");
@@ -113,7 +101,7 @@ impl Space {
         let mut held = held(&self.entry.areas, &holdings)?;
         let capacity = match self.capacity {
             Some(capacity) => capacity,
-            None => *self.capacity.insert(default_capacity(&self.entry.areas, held)?),
+            None => *self.capacity.insert(area::default_capacity(&self.entry.areas, held)?),
         };
         let for_logs = for_logs(capacity);
         // Space is evicted and shared a segment at a time.

@@ -11,7 +11,7 @@ use hashbrown::HashSet;
 use super::claim::Claim;
 use super::commit::{Commit, Occasion};
 use super::conflict::Watch;
-use super::entry::{self, Durability, Entry};
+use super::entry::Entry;
 use super::log::{Log, RECORD, segment_in};
 use super::manifest::{Content, Manifest};
 use super::marker::Marker;
@@ -22,6 +22,7 @@ use crate::clock::Moment;
 use crate::error::{Context, Result};
 use crate::extent::Extent;
 use crate::settings::Settings;
+use crate::store::area::{self, Durability};
 use crate::store::{Stamp, Store};
 
 pub const TABLES: &str = "tables.mdb";
@@ -421,7 +422,7 @@ impl Tier {
         if self.changed {
             let (saved, path) =
                 (flash.with_tables(|tables| tables.save())?, self.entry.file(TABLES));
-            let mut file = entry::private_file()
+            let mut file = area::private_file()
                 .create(true)
                 .truncate(true)
                 .open(&path)

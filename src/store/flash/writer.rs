@@ -7,13 +7,14 @@ use std::time::{Duration, SystemTime};
 use hashbrown::HashMap;
 
 use super::Flash;
-use super::entry::{self, Entry};
+use super::entry::Entry;
 use super::log::{Group, Record};
 use super::space::{Grant, Space};
 use crate::clock::Moment;
 use crate::error::{Context, Error, Result};
-use crate::helper;
 use crate::shm::largest_file;
+use crate::store::area;
+use crate::store::io_pool;
 
 /// Segments double from the first size to the second, so that small files reserve little and
 /// large ones have few parts.
@@ -149,7 +150,7 @@ impl Writer {
 
     fn sync_parts(&mut self, flash: &Flash) -> Result<()> {
         let segments = &self.segments;
-        helper::each_at_once(self.entry.areas.iter().enumerate().collect(), |(server, area)| {
+        io_pool::each(self.entry.areas.iter().enumerate(), |(server, area)| {
             let mut any = false;
             for (&number, segment) in segments {
                 if !segment.group.servers().contains(&server) {
@@ -163,7 +164,7 @@ impl Writer {
                     any = true;
                 }
             }
-            if any { entry::sync_directory(&area.0) } else { Ok(()) }
+            if any { area::sync_directory(&area.0) } else { Ok(()) }
         })?;
         self.segments.values_mut().for_each(|segment| segment.unsynced = false);
         Ok(())

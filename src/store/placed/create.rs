@@ -11,17 +11,16 @@ use super::format::LONGEST;
 use super::part::{Header, Part};
 use super::{Description, StripeTable, held_in};
 use crate::error::{Context, Error, Kind, Result};
-use crate::helper;
 use crate::settings::Settings;
-use crate::store::flash::default_capacity;
-use crate::store::flash::entry::{self, StoredPath};
+use crate::store::area::{self, StoredPath};
+use crate::store::io_pool;
 use crate::store::{Stamp, names};
 
 fn areas(directories: &[PathBuf]) -> Result<Vec<StoredPath>> {
     // A missing directory must not pass for a missing file.
     let unusable = |error: Error| Error::new(Kind::Io, format!("cannot place a file: {error}"));
     let area = |directory: &PathBuf| {
-        directory.metadata().context("use", directory).and_then(|_| entry::area(directory))
+        directory.metadata().context("use", directory).and_then(|_| area::of_user(directory))
     };
     directories.iter().map(|directory| area(directory).map_err(unusable)).collect()
 }
@@ -32,7 +31,7 @@ pub fn flash_room(settings: &Settings) -> Result<u64> {
     let held = areas.iter().map(|area| held_in(&area.0)).sum::<Result<u64>>()?;
     let capacity = match settings.ssd_capacity {
         Some(capacity) => capacity.0,
-        None => default_capacity(&areas, held)?,
+        None => area::default_capacity(&areas, held)?,
     };
     Ok(capacity.saturating_sub(held))
 }
@@ -86,7 +85,7 @@ pub(super) fn publish(draft: &Path, path: &Path) -> Result<()> {
         // NFS, for one, has no such rename.
         Err(Errno::INVAL | Errno::NOSYS) => {
             fs::hard_link(draft, path).context("create", path)?;
-            entry::remove(draft)
+            area::remove(draft)
         }
         outcome => outcome.context("create", path),
     }
@@ -110,11 +109,11 @@ pub fn create(path: &Path, layout: &Path, settings: &Settings) -> Result<bool> {
     let mut make = || {
         file.write_all(text.as_bytes()).and_then(|()| file.sync_all()).context("write", path)?;
         let stamp = Stamp::of(&file.metadata().context("examine", path)?);
-        let parts = description.parts().zip(Header::of_each(&description, stamp)).collect();
-        helper::each_at_once(parts, |(part, header)| Part::create(&part, header, &home))?;
+        let parts = description.parts().zip(Header::of_each(&description, stamp));
+        io_pool::each(parts, |(part, header)| Part::create(&part, header, &home))?;
         publish(&draft, path)
     };
-    let Err(error) = make() else { return entry::sync_directory(beside).map(|()| true) };
-    description.parts().chain([draft]).for_each(|path| drop(entry::remove(&path)));
+    let Err(error) = make() else { return area::sync_directory(beside).map(|()| true) };
+    description.parts().chain([draft]).for_each(|path| drop(area::remove(&path)));
     if error.kind == Kind::FileExists { Ok(false) } else { Err(error) }
 }

@@ -15,8 +15,9 @@ use super::found::Purpose;
 use super::{Doomed, Found, Placed};
 use crate::error::{Context, Error, Kind, Result};
 use crate::span::Piece;
-use crate::store::flash::entry;
-use crate::store::flash::recovery::Progress;
+use crate::store::Progress;
+use crate::store::area;
+use crate::store::backend::{Backend, Dispatch};
 use crate::store::names;
 
 /// Read at once: enough to keep all servers busy.
@@ -47,7 +48,7 @@ fn scratch_name(file: &Path, suffix: &str) -> PathBuf {
 /// Removes the second name that an export gives the description and, if no other is left, its parts.
 fn dispose_of(spare: &Path) -> Result<()> {
     Doomed::note(spare).remove_parts()?;
-    entry::remove(spare)
+    area::remove(spare)
 }
 
 /// Creates `draft`, or takes it over from an export that was stopped.
@@ -60,7 +61,7 @@ fn claim_draft(draft: &Path) -> Result<File> {
     if old.as_ref().is_some_and(is_held) {
         return Err(busy());
     }
-    entry::remove(draft)?;
+    area::remove(draft)?;
     let file = options.create_new(true).open(draft).context("create", draft)?;
     if is_held(&file) { Err(busy()) } else { Ok(file) }
 }
@@ -71,7 +72,7 @@ fn copy(placed: &Placed, to: &File, name: &Path, progress: Progress<'_>) -> Resu
     for offset in (0..size).step_by(STEP) {
         progress(offset, size);
         let bytes = &mut buffer[..(size - offset).min(STEP as u64) as usize];
-        placed.read(&[Piece::new(offset, bytes)], false)?;
+        placed.read(&[Piece::new(offset, bytes)], Dispatch::AtOnce)?;
         for (chunk, at) in bytes.chunks(HOLE).zip((offset..).step_by(HOLE)) {
             if *chunk != zeros[..chunk.len()] {
                 to.write_all_at(chunk, at).context("write", name)?;
@@ -103,8 +104,8 @@ fn write_draft(
         file.sync_all().context("sync", target)?;
         install(&draft).map(|()| size)
     };
-    let size = write().inspect_err(|_| drop(entry::remove(&draft)))?;
-    target.parent().map_or(Ok(()), entry::sync_directory).map(|()| size)
+    let size = write().inspect_err(|_| drop(area::remove(&draft)))?;
+    target.parent().map_or(Ok(()), area::sync_directory).map(|()| size)
 }
 
 impl Export<'_> {
@@ -157,6 +158,6 @@ impl Export<'_> {
             fs::rename(draft, file).context("replace", file)
         })?;
         doomed.map_or(Ok(()), Doomed::remove_parts)?;
-        entry::remove(&spare).map(|()| size)
+        area::remove(&spare).map(|()| size)
     }
 }

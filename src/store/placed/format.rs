@@ -7,9 +7,9 @@ use serde::{Deserialize, Deserializer};
 
 use super::table::{Region, Servers, StripeTable, Stripes};
 use crate::error::{Error, Result};
-use crate::settings::units::{parse_size, show_size};
-use crate::store::flash::entry::StoredPath;
+use crate::store::area::StoredPath;
 use crate::text;
+use crate::units::{parse_size, show_size};
 
 const VERSION: i64 = 1;
 /// Of either text.

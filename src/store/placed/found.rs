@@ -14,7 +14,8 @@ use super::part::{Header, Part};
 use super::{Description, Placed};
 use crate::error::{Context, Error, Kind, Result, optional};
 use crate::extent::Extent;
-use crate::store::flash::entry;
+use crate::store::area;
+use crate::store::io_pool;
 use crate::store::{Stamp, lock, names};
 use crate::text;
 
@@ -113,7 +114,7 @@ impl Found {
             let write = matches!(purpose, Purpose::Write | Purpose::Replace);
             let placed = Placed::join(&self.description, write, self.owner())?;
             let parts: Vec<_> = placed.parts.iter().zip(self.expected()).collect();
-            placed.crew.each(&parts, |(part, expected)| {
+            io_pool::each(&parts, |(part, expected)| {
                 let header = part.check_header(expected)?;
                 if purpose != Purpose::Salvage && !header.stands_for_same_file(expected) {
                     let message = "this is a copy of the description, and the data belongs to the \
@@ -136,7 +137,7 @@ impl Found {
             if !part.check_header(&expected)?.stands_for_same_file(&expected) {
                 return Err(Error::about(&part.path, "belongs to the file that this is a copy of"));
             }
-            entry::remove(&part.path)
+            area::remove(&part.path)
         };
         let outcomes = self.description.parts().zip(self.expected()).map(remove);
         outcomes.fold(Ok(()), Result::and).map_err(|error| {

@@ -8,10 +8,10 @@ use serde::Serialize;
 use super::part::Part;
 use crate::error::{Context, Result, optional};
 use crate::store::Stamp;
-use crate::store::flash::entry;
+use crate::store::area;
 
 fn parts_in(directory: &Path) -> Result<impl Iterator<Item = PathBuf>> {
-    let names = entry::names_in(directory)?.into_iter();
+    let names = area::names_in(directory)?.into_iter();
     let parts = names.filter(|name| name.starts_with("slacache-") && name.ends_with(".part"));
     Ok(parts.map(|name| directory.join(name)))
 }

@@ -5,7 +5,6 @@
 //! the parts themselves. A placed file makes no use of the SSD tier's cache.
 
 mod create;
-mod crew;
 mod export;
 mod format;
 mod found;
@@ -23,37 +22,24 @@ pub use table::{Region, Round, Servers, StripeTable, Stripes};
 use std::fs::File;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
-use super::home::OnStored;
+use super::backend::{Backend, Dispatch, Moved, OnStored};
+use super::io_pool;
 use crate::error::Result;
 use crate::extent::{Extent, Striping};
 use crate::span::{Piece, total_bytes};
-use crew::Crew;
 use part::Part;
 
 /// A placed file's open parts.
 pub struct Placed {
     table: StripeTable,
     parts: Vec<Part>,
-    crew: Crew,
-}
-
-/// What a read found.
-pub struct Moved {
-    /// The file reaches at least this far, and only zeros were read beyond.
-    pub end: u64,
-    /// The bytes of the request that belong on flash.
-    pub on_flash: u64,
 }
 
 impl Placed {
     /// For a rank that trusts another to have checked the parts with [`Found::open`].
     pub fn join(description: &Description, write: bool, owner: u32) -> Result<Placed> {
         let parts = description.parts().map(|path| Part::open(path, write, owner));
-        Ok(Placed {
-            table: description.table.clone(),
-            parts: parts.collect::<Result<_>>()?,
-            crew: Crew::new(),
-        })
+        Ok(Placed { table: description.table.clone(), parts: parts.collect::<Result<_>>()? })
     }
 
     pub fn table(&self) -> &StripeTable {
@@ -72,12 +58,11 @@ impl Placed {
         &self.parts[0].file
     }
 
-    /// Hands each part its share of `pieces`, and where each of those starts in the file: one part
-    /// after the other only if `in_turn`.
+    /// Hands each part its share of `pieces`, and where each of those starts in the file.
     fn scatter(
         &self,
         pieces: &[Piece<'_>],
-        in_turn: bool,
+        dispatch: Dispatch,
         transfer: impl Fn(usize, &[Piece<'_>], &[u64]) -> Result<()> + Sync,
     ) -> Result<u64> {
         let mut lanes: Vec<_> =
@@ -98,35 +83,11 @@ impl Placed {
         let serve = |(part, share, offsets): &(usize, Vec<Piece<'_>>, Vec<u64>)| {
             transfer(*part, share, offsets)
         };
-        if in_turn { lanes.iter().try_for_each(serve) } else { self.crew.each(&lanes, serve) }?;
+        match dispatch {
+            Dispatch::InTurn => lanes.iter().try_for_each(serve),
+            Dispatch::AtOnce => io_pool::each(&lanes, serve),
+        }?;
         Ok(on_flash)
-    }
-
-    /// Fills `pieces`, with zeros where nothing was written.
-    pub fn read(&self, pieces: &[Piece<'_>], in_turn: bool) -> Result<Moved> {
-        let end = AtomicU64::new(0);
-        let on_flash = self.scatter(pieces, in_turn, |part, share, _| {
-            end.fetch_max(self.table.size_given(part, self.parts[part].read(share)?), SeqCst);
-            Ok(())
-        })?;
-        Ok(Moved { end: end.into_inner(), on_flash })
-    }
-
-    /// Each part gets its share of `pieces` in the order given. Returns the bytes for flash.
-    pub(super) fn write(
-        &self,
-        pieces: &[Piece<'_>],
-        in_turn: bool,
-        stored: OnStored<'_>,
-    ) -> Result<u64> {
-        self.scatter(pieces, in_turn, |part, share, offsets| {
-            let (mut done, outcome) = self.parts[part].write(share);
-            for (piece, &offset) in share.iter().zip(offsets) {
-                stored(Extent::new(offset, done.min(piece.bytes())));
-                done = done.saturating_sub(piece.bytes());
-            }
-            outcome
-        })
     }
 
     pub fn size(&self) -> Result<u64> {
@@ -138,23 +99,45 @@ impl Placed {
     /// Hands each part the length that it has in a file of `size` bytes.
     fn fit(&self, size: u64, change: fn(&Part, u64) -> Result<()>) -> Result<()> {
         let parts: Vec<_> = self.parts.iter().enumerate().collect();
-        self.crew.each(&parts, |&(index, part)| change(part, self.table.part_len(index, size)))
+        io_pool::each(&parts, |&(index, part)| change(part, self.table.part_len(index, size)))
+    }
+}
+
+impl Backend for Placed {
+    fn read(&self, pieces: &[Piece<'_>], dispatch: Dispatch) -> Result<Moved> {
+        let end = AtomicU64::new(0);
+        let on_flash = self.scatter(pieces, dispatch, |part, share, _| {
+            end.fetch_max(self.table.size_given(part, self.parts[part].read(share)?), SeqCst);
+            Ok(())
+        })?;
+        Ok(Moved { end: end.into_inner(), on_flash })
     }
 
-    pub fn resize(&self, size: u64) -> Result<()> {
+    fn write(&self, pieces: &[Piece<'_>], dispatch: Dispatch, stored: OnStored<'_>) -> Result<u64> {
+        self.scatter(pieces, dispatch, |part, share, offsets| {
+            let (mut done, outcome) = self.parts[part].write(share);
+            for (piece, &offset) in share.iter().zip(offsets) {
+                stored(Extent::new(offset, done.min(piece.bytes())));
+                done = done.saturating_sub(piece.bytes());
+            }
+            outcome
+        })
+    }
+
+    fn resize(&self, size: u64) -> Result<()> {
         self.fit(size, Part::resize)
     }
 
-    pub fn preallocate(&self, size: u64) -> Result<()> {
+    fn preallocate(&self, size: u64) -> Result<()> {
         self.fit(size, Part::preallocate)
     }
 
-    pub fn sync(&self) -> Result<()> {
-        self.crew.each(&self.parts, Part::sync)
+    fn sync(&self) -> Result<()> {
+        io_pool::each(&self.parts, Part::sync)
     }
 
-    pub fn flush(&self) -> Result<()> {
+    fn flush(&self) -> Result<()> {
         let unsynced: Vec<_> = self.parts.iter().filter(|part| part.is_unsynced()).collect();
-        self.crew.each(&unsynced, |part| part.flush())
+        io_pool::each(&unsynced, |part| part.flush())
     }
 }

@@ -17,7 +17,7 @@ use super::Description;
 use crate::error::{Context, Error, Result};
 use crate::logging;
 use crate::span::{Piece, reach, runs};
-use crate::store::flash::entry;
+use crate::store::area;
 use crate::store::{Stamp, descriptor, vectored};
 
 /// Where the stripes start.
@@ -94,9 +94,9 @@ impl Part {
     pub fn create(path: &Path, header: Header, home: &Path) -> Result<()> {
         let mut block = [bytemuck::bytes_of(&header), home.as_os_str().as_bytes()].concat();
         block.resize(DATA as usize, 0);
-        let file = entry::private_file().create_new(true).open(path).context("create", path)?;
+        let file = area::private_file().create_new(true).open(path).context("create", path)?;
         file.write_all_at(&block, 0).and_then(|()| file.sync_all()).context("write", path)?;
-        path.parent().map_or(Ok(()), entry::sync_directory)
+        path.parent().map_or(Ok(()), area::sync_directory)
     }
 
     /// Opens a regular file that belongs to `owner`.

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use serde::Serialize;
 use slacache::error::Result;
-use slacache::settings::{Settings, Value, units};
+use slacache::settings::{Settings, Value};
+use slacache::units;
 
 use crate::output::{self, say};
 use probe::Probe;

@@ -5,10 +5,10 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use slacache::error::{Context, Error, Result};
-use slacache::settings::units::approximate_size as size;
 use slacache::settings::{Directories, Drain, Settings};
 use slacache::store::flash::admin::Admin;
 use slacache::store::placed;
+use slacache::units::approximate_size as size;
 
 use super::Findings;
 

@@ -2,8 +2,8 @@
 //! unless the trace gives it a clear case.
 
 use slacache::extent::Operation::{Read, Write};
-use slacache::settings::units::{approximate_size as size, show_size};
 use slacache::settings::{Drain, Settings, Value, Visibility};
+use slacache::units::{approximate_size as size, show_size};
 
 use super::facts::{Facts, SMALL_READ, SMALL_TRANSFER};
 use super::percent;

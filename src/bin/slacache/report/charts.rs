@@ -6,7 +6,7 @@ use std::ops::Range;
 use plotters::coord::Shift;
 use plotters::prelude::*;
 use slacache::settings::Policy;
-use slacache::settings::units::{approximate_size, show_size};
+use slacache::units::{approximate_size, show_size};
 
 use super::facts::Sizes;
 use super::raster::Scale;

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use askama::Template;
 use plotters::style::RGBColor;
-use slacache::settings::units::{approximate_size, show_size};
 use slacache::settings::{Policy, Value};
+use slacache::units::{approximate_size, show_size};
 
 use super::advice::{Advice, Evidence};
 use super::charts::{self, Chart, Drawn, PALETTE};

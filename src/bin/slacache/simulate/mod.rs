@@ -7,8 +7,8 @@ pub mod study;
 use serde::Serialize;
 use slacache::error::Result;
 use slacache::extent::BlockSize;
-use slacache::settings::units::{approximate_size, show_size};
 use slacache::settings::{Policy, Settings, Value};
+use slacache::units::{approximate_size, show_size};
 
 use crate::output::{self, printable, say, setting};
 use crate::trace::{Source, Trace};

@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use slacache::extent::Operation;
-use slacache::settings::units::parse_size;
+use slacache::units::parse_size;
 
 /// `text` in quotes, cut to a length that suits a message.
 pub fn quoted(text: &str) -> String {

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use encoding_rs::WINDOWS_1252;
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use slacache::error::{Context, Error, Kind, Result};
-use slacache::settings::units::show_size;
 use slacache::text::marked_encoding;
+use slacache::units::show_size;
 
 /// An irregular datatype takes one line, with some 20 bytes for each of its pieces.
 const LONGEST_LINE: usize = 256 << 20;

@@ -1,0 +1,198 @@
+//! The process's one pool of I/O threads, for requests that go to several servers at once.
+//!
+//! Starting a thread for each would take as long as a flash server does to answer. So threads
+//! stay for as long as any file is open. A caller runs by itself whatever no thread has begun,
+//! so a task may start others, and a process that can have no more threads still gets through.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::marker::PhantomData;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, Weak};
+use std::thread::{self, JoinHandle};
+
+use crate::{helper, signals};
+
+/// Enough for a request to every server of both tiers, from a few callers at once.
+const MOST_THREADS: usize = 128;
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Whoever holds the lock is running the work.
+type Job = Mutex<Option<Box<dyn FnOnce() + Send>>>;
+
+/// Returns once `job` has run, here or elsewhere.
+fn complete(job: &Job) {
+    let mut job = lock(job);
+    if let Some(work) = job.take() {
+        work();
+    }
+}
+
+#[derive(Default)]
+struct State {
+    jobs: VecDeque<Arc<Job>>,
+    threads: Vec<JoinHandle<()>>,
+    idle: usize,
+    closed: bool,
+}
+
+#[derive(Default)]
+struct Queue {
+    state: Mutex<State>,
+    changed: Condvar,
+}
+
+impl Queue {
+    fn serve(&self) {
+        let mut state = lock(&self.state);
+        while !state.closed {
+            if let Some(job) = state.jobs.pop_front() {
+                drop(state);
+                if let Ok(mut job) = job.try_lock()
+                    && let Some(work) = job.take()
+                {
+                    work();
+                }
+                state = lock(&self.state);
+            } else {
+                state.idle += 1;
+                state = self.changed.wait(state).unwrap_or_else(PoisonError::into_inner);
+                state.idle -= 1;
+            }
+        }
+    }
+}
+
+pub struct IoPool(Arc<Queue>);
+
+impl IoPool {
+    /// Its threads end with its last holder.
+    pub fn shared() -> Arc<IoPool> {
+        static CURRENT: Mutex<Weak<IoPool>> = Mutex::new(Weak::new());
+        // The mover needs this lock too.
+        let (_signals, mut current) = (signals::defer(), lock(&CURRENT));
+        current.upgrade().unwrap_or_else(|| {
+            let pool = Arc::new(IoPool(Arc::default()));
+            *current = Arc::downgrade(&pool);
+            pool
+        })
+    }
+
+    fn offer(&self, job: Arc<Job>) {
+        let (_signals, mut state) = (signals::defer(), lock(&self.0.state));
+        if state.jobs.len() >= state.idle && state.threads.len() < MOST_THREADS {
+            let queue = self.0.clone();
+            state.threads.extend(helper::spawn("io", move || queue.serve()));
+        }
+        if !state.threads.is_empty() {
+            state.jobs.push_back(job);
+            self.0.changed.notify_one();
+        }
+    }
+}
+
+impl Drop for IoPool {
+    fn drop(&mut self) {
+        let mut state = lock(&self.0.state);
+        state.closed = true;
+        let threads = std::mem::take(&mut state.threads);
+        drop(state);
+        self.0.changed.notify_all();
+        let others = threads.into_iter().filter(|it| it.thread().id() != thread::current().id());
+        others.for_each(|thread| drop(thread.join()));
+    }
+}
+
+/// Tasks that may borrow for `'env`. All have ended once it is dropped.
+pub struct Scope<'env> {
+    pool: Arc<IoPool>,
+    jobs: RefCell<Vec<Arc<Job>>>,
+    invariant: PhantomData<&'env mut &'env ()>,
+}
+
+pub struct Task<T> {
+    job: Arc<Job>,
+    outcome: Arc<Mutex<Option<thread::Result<T>>>>,
+}
+
+pub fn scope<'env, T>(body: impl FnOnce(&Scope<'env>) -> T) -> T {
+    body(&Scope { pool: IoPool::shared(), jobs: RefCell::default(), invariant: PhantomData })
+}
+
+impl<'env> Scope<'env> {
+    pub fn start<T: Send + 'env>(&self, work: impl FnOnce() -> T + Send + 'env) -> Task<T> {
+        let outcome = Arc::new(Mutex::new(None));
+        let slot = outcome.clone();
+        let work: Box<dyn FnOnce() + Send + 'env> =
+            Box::new(move || *lock(&slot) = Some(catch_unwind(AssertUnwindSafe(work))));
+        // SAFETY: only `scope` owns a `Scope`, and drops it within `'env`. That completes the work.
+        let work: Box<dyn FnOnce() + Send> = unsafe { std::mem::transmute(work) };
+        let job = Arc::new(Mutex::new(Some(work)));
+        let mut jobs = self.jobs.borrow_mut();
+        jobs.retain(|job| !job.try_lock().is_ok_and(|work| work.is_none()));
+        jobs.push(job.clone());
+        self.pool.offer(job.clone());
+        Task { job, outcome }
+    }
+}
+
+impl Drop for Scope<'_> {
+    fn drop(&mut self) {
+        self.jobs.get_mut().iter().for_each(|job| complete(job));
+    }
+}
+
+impl<T> Task<T> {
+    pub fn finish(self) -> T {
+        complete(&self.job);
+        let outcome = lock(&self.outcome).take().expect("the work has run");
+        outcome.unwrap_or_else(|panic| resume_unwind(panic))
+    }
+}
+
+/// Does `work` on all `jobs` at once, and returns the first error.
+pub fn each<J: Send, E: Send>(
+    jobs: impl IntoIterator<Item = J>,
+    work: impl Fn(J) -> Result<(), E> + Sync,
+) -> Result<(), E> {
+    let (mut jobs, work) = (jobs.into_iter().peekable(), &work);
+    let Some(first) = jobs.next() else { return Ok(()) };
+    if jobs.peek().is_none() {
+        return work(first);
+    }
+    scope(|scope| {
+        let others: Vec<_> = jobs.map(|job| scope.start(move || work(job))).collect();
+        others.into_iter().fold(work(first), |outcome, other| outcome.and(other.finish()))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Barrier;
+    use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+    use super::*;
+
+    #[test]
+    fn jobs_run_at_the_same_time_and_the_first_error_is_returned() {
+        let (_pool, all_there) = (IoPool::shared(), Barrier::new(5));
+        for _ in 0..20 {
+            let outcome = each(0..5, |job| {
+                all_there.wait();
+                if job >= 3 { Err(job) } else { Ok(()) }
+            });
+            assert_eq!(outcome, Err(3));
+        }
+    }
+
+    #[test]
+    fn nested_jobs_that_outnumber_the_threads_all_run() {
+        let count = AtomicUsize::new(0);
+        let inner = |_| Ok::<_, ()>(_ = count.fetch_add(1, SeqCst));
+        each(0..2 * MOST_THREADS, |_| each(0..4, inner)).unwrap();
+        assert_eq!(count.into_inner(), 8 * MOST_THREADS);
+    }
+}
