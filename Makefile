@@ -20,7 +20,10 @@ bench: install testbed
 
 bench-hosts: install testbed
 	@ci/packages hosts
+	@echo 'Four host names:'
 	@ci/table hosts $(ARGS)
+	@echo 'Four hosts with a network between them:'
+	@tests/cluster/start --hosts 4 ci/table hosts $(ARGS)
 
 package:
 	@ci/packages build
@@ -55,6 +58,6 @@ help:
 	@echo 'make demo    BTIO through ufs: and slacache:, side by side'
 	@echo 'make bench   the whole table of speeds; ARGS="--rows 1,5" picks rows'
 	@echo 'make bench-hosts'
-	@echo '             two of those rows on two hosts made of namespaces; needs root'
+	@echo '             six workloads on four hosts made of namespaces; needs root'
 	@echo 'make test    the tests; test-full adds the slow and the very large ones'
 	@echo 'make lint    formatting and static checks'

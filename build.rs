@@ -24,8 +24,18 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         shim.flag("-isystem").flag(tree.join(headers));
     }
     shim.files(
-        ["access", "comm", "datatypes", "errors", "file", "large_counts", "operations", "view"]
-            .map(|name| format!("c-shim/{name}.c")),
+        [
+            "access",
+            "comm",
+            "datatypes",
+            "errors",
+            "file",
+            "large_counts",
+            "network",
+            "operations",
+            "view",
+        ]
+        .map(|name| format!("c-shim/{name}.c")),
     )
     .std("gnu11")
     .warnings(true)

@@ -69,19 +69,3 @@ int shim_progress(shim_comm comm)
     int found;
     return PMPI_Iprobe(MPI_ANY_SOURCE, TAG + 1, (MPI_Comm)comm, &found, MPI_STATUS_IGNORE);
 }
-
-static int finalize(MPI_Comm world, int key, void *value, void *state)
-{
-    (void)key, (void)value, (void)state;
-    slacache_finalize((shim_comm)world);
-    return MPI_SUCCESS;
-}
-
-void shim_watch_finalize(void)
-{
-    /* The world's attributes go after those of MPI_COMM_SELF, where libraries close their files. */
-    int key;
-    PMPI_Comm_create_keyval(MPI_COMM_NULL_COPY_FN, finalize, &key, NULL);
-    PMPI_Comm_set_attr(MPI_COMM_WORLD, key, NULL);
-    PMPI_Comm_free_keyval(&key);
-}

@@ -30,9 +30,12 @@ void shim_abort(void)
  * the link sends here (--wrap). */
 struct MPIR_Comm;
 int __real_MPID_Abort(struct MPIR_Comm *comm, int error, int exit_code, const char *message);
+/* From the patch. The service must go on, to have the other nodes send their writes home. */
+void MPIR_SLACACHE_Release_global_lock(void);
 
 int __wrap_MPID_Abort(struct MPIR_Comm *comm, int error, int exit_code, const char *message)
 {
+    MPIR_SLACACHE_Release_global_lock();
     slacache_before_abort();
     return __real_MPID_Abort(comm, error, exit_code, message);
 }

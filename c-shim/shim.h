@@ -11,6 +11,7 @@ typedef struct ADIOI_FileD *shim_file;
 typedef intptr_t shim_comm;
 typedef intptr_t shim_datatype;
 typedef intptr_t shim_info;
+typedef intptr_t shim_request;
 
 /* Errors (errors.c) */
 
@@ -136,8 +137,24 @@ int shim_send_receive(shim_comm comm, int to, const void *outgoing, int outgoing
 int shim_split(shim_comm comm, bool member, shim_comm *subgroup);
 int shim_free(shim_comm comm);
 int shim_progress(shim_comm comm);
-/* Has MPI_Finalize call slacache_finalize. Once is enough. */
-void shim_watch_finalize(void);
+
+/* Messages for the service (network.c). Those that return int return an MPI error code. */
+
+struct shim_arrival {
+    bool found;
+    int from, count;
+    intptr_t message;
+};
+
+/* False if threads may not call MPI. */
+bool shim_network(uint32_t *identity, uint32_t *address);
+int shim_start_send(int to, int tag, const void *bytes, int count, shim_request *request);
+int shim_start_receive(int from, int tag, void *bytes, int room, shim_request *request);
+/* `received` is null for a send. */
+int shim_complete(shim_request request, bool wait, bool *done, int *received);
+/* A message that is found must then be received. */
+int shim_probe(int tag, struct shim_arrival *arrival);
+int shim_receive(const struct shim_arrival *arrival, void *bytes);
 
 /* The driver (src/adio). Those that return int return an MPI error code. */
 
@@ -175,6 +192,7 @@ int slacache_size(shim_file file, int64_t *size);
 int slacache_resize(shim_file file, int64_t size);
 int slacache_preallocate(shim_file file, int64_t size);
 int slacache_set_atomic(shim_file file, bool atomic);
+bool slacache_wants_service(void);
 void slacache_finalize(shim_comm world);
 void slacache_before_abort(void);
 void slacache_release_decoded(const void *decoded);

@@ -1,4 +1,4 @@
-//! Helper threads. They make no MPI call, and leave every signal to the program's threads.
+//! Helper threads. They leave every signal to the program's threads.
 
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};

@@ -3,21 +3,25 @@
 //! A request flows one way, and a module uses only those after it:
 //!
 //! ```text
-//! adio → mpi → file → pattern → cache → twophase → stage → route → store → comm → shm
+//! adio → mpi → file → service → pattern → cache → twophase → cluster → stage → route → store
 //! ```
 //!
-//! The remaining modules hold the vocabulary that all of them share. Only `adio` calls MPI or
-//! ROMIO, so everything else runs under `cargo test` with threads as ranks.
+//! The remaining modules hold what all of them share. Only `adio` calls MPI or ROMIO, so everything
+//! else runs under `cargo test` with threads as ranks.
+//!
+//! All modules are internal, and may change in any release.
 
 #[cfg(feature = "romio")]
 mod adio;
 pub mod cache;
+pub mod cluster;
 pub mod comm;
 pub mod file;
 pub mod mpi;
 pub mod pattern;
 pub mod plan;
 pub mod route;
+pub mod service;
 pub mod shm;
 pub mod stage;
 pub mod store;

@@ -165,6 +165,10 @@ counters! {
     heads_dropped,
     /// Bytes sent between nodes.
     exchanged,
+    /// The part of those that the program asked for just then, and not for a cache.
+    shipped,
+    /// Requests to other nodes, each with its answer.
+    round_trips,
 }
 
 /// Which nodes see a directory of the SSD tier.
@@ -186,6 +190,8 @@ pub struct Summary {
     pub flash_shape: Option<FlashShape>,
     #[serde(flatten)]
     pub totals: Totals,
+    /// Requested bytes that no other node had a part in.
+    pub served_locally: u64,
     pub hit_rate: f64,
     /// The longest that any rank spent inside the driver.
     pub blocked_seconds: f64,
@@ -207,6 +213,8 @@ impl Summary {
             ranks,
             nodes,
             flash_shape,
+            served_locally: (totals.requested_read + totals.requested_written)
+                .saturating_sub(totals.shipped),
             hit_rate: totals.cache_hit_bytes as f64 / looked_up.max(1) as f64,
             totals,
             blocked_seconds: blocked,
@@ -235,6 +243,11 @@ impl fmt::Display for Summary {
                  lifted, {heads_dropped} dropped",
                 size(read_ahead)
             )?;
+        }
+        if *nodes > 1 {
+            let [local, shipped] = [self.served_locally, totals.shipped].map(size);
+            let trips = totals.round_trips;
+            writeln!(out, "  served locally {local}, shipped {shipped}, {trips} round trip(s)")?;
         }
         writeln!(
             out,

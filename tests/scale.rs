@@ -5,17 +5,28 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use slacache::comm::thread_network::ThreadNetwork;
 use slacache::comm::threads::ThreadComm;
-use slacache::comm::{Comm, Host, Reduction};
+use slacache::comm::{Address, Buffer, Comm, Host, Network, Reduction, Tag, Transfer};
 use slacache::file::{Aggregation, File, Hints, Mode, Options};
 use slacache::request::{Request, Strided, Tiling};
+use slacache::service::Service;
 use slacache::settings::Sources;
 
 const RANKS_ON_A_NODE: usize = 16;
-const PIECE: usize = 1 << 10;
-const PIECES: usize = 64;
+
+/// Each rank writes and reads `pieces` of `piece` bytes, in turn with the others.
+#[derive(Clone, Copy)]
+struct Shape {
+    ranks: usize,
+    nodes: usize,
+    piece: usize,
+    pieces: usize,
+    service: &'static str,
+}
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Cost {
@@ -113,17 +124,54 @@ impl Comm for Counting {
     fn progress(&self) {}
 }
 
+/// The messages and bytes that any thread of one process has sent to a service or from one.
+type Sent = Arc<[AtomicUsize; 2]>;
+
+struct CountingNetwork(ThreadNetwork, Sent);
+
+impl Network for CountingNetwork {
+    fn identity(&self) -> u32 {
+        self.0.identity()
+    }
+
+    fn address(&self) -> Address {
+        self.0.address()
+    }
+
+    fn start_send(&self, to: Address, tag: Tag, message: Buffer) -> Box<dyn Transfer> {
+        self.1[0].fetch_add(1, SeqCst);
+        self.1[1].fetch_add(message.len(), SeqCst);
+        self.0.start_send(to, tag, message)
+    }
+
+    fn start_receive(&self, from: Address, tag: Tag, room: usize) -> Box<dyn Transfer> {
+        self.0.start_receive(from, tag, room)
+    }
+
+    fn try_receive(&self, tag: Tag) -> Option<(Address, Buffer)> {
+        self.0.try_receive(tag)
+    }
+}
+
 /// One rank's open, collective write and read of interleaved pieces, and close.
-fn run(comm: ThreadComm, path: &Path, nodes: usize) -> Cost {
-    let (rank, ranks) = (comm.rank(), comm.size());
-    let tiling = Arc::new(Tiling::new([(0, PIECE as u64)], (ranks * PIECE) as i64));
-    let place = Strided::tiled(&tiling, (rank * PIECE) as u64, 0, (PIECE * PIECES) as u64);
-    let written: Vec<u8> = (0..PIECE * PIECES).map(|at| (at / PIECE + rank) as u8).collect();
+fn run((comm, network): (ThreadComm, ThreadNetwork), path: &Path, shape: Shape) -> Cost {
+    let Shape { ranks, nodes, piece, pieces, service } = shape;
+    let sent = Sent::default();
+    let rank = comm.rank();
+    let tiling = Arc::new(Tiling::new([(0, piece as u64)], (ranks * piece) as i64));
+    let place = Strided::tiled(&tiling, (rank * piece) as u64, 0, (piece * pieces) as u64);
+    let written: Vec<u8> = (0..piece * pieces).map(|at| (at / piece + rank) as u8).collect();
     let (mut outgoing, mut incoming) = (written.clone(), vec![0; written.len()]);
     let options = Options {
         path: path.into(),
         mode: Mode { read: true, write: true, create: true, exclusive: false },
-        sources: Sources { hints: Vec::new(), variables: Vec::new() },
+        sources: Sources {
+            hints: vec![
+                ("slacache_hdd_startup".into(), "2ms".into()),
+                ("slacache_service".into(), service.into()),
+            ],
+            variables: Vec::new(),
+        },
         hints: Hints {
             collective_buffer: 4 << 20,
             aggregators: (0..ranks).step_by(ranks / nodes).collect(),
@@ -132,6 +180,7 @@ fn run(comm: ThreadComm, path: &Path, nodes: usize) -> Cost {
             deferred_open: true,
         },
         host: Host((rank / (ranks / nodes)) as u64),
+        service: Some(Service::new(Box::new(CountingNetwork(network, sent.clone())))),
     };
     COST.take();
     let file = File::open(Box::new(Counting(Box::new(comm.clone()))), options).unwrap();
@@ -140,17 +189,19 @@ fn run(comm: ThreadComm, path: &Path, nodes: usize) -> Cost {
     comm.barrier();
     file.close().unwrap();
     assert!(incoming == written, "rank {rank} read other bytes");
-    COST.take()
+    let ([messages, bytes], cost) = (sent.each_ref().map(|count| count.load(SeqCst)), COST.take());
+    Cost { messages: cost.messages + messages, bytes: cost.bytes + bytes, ..cost }
 }
 
 /// The most that any leader pays, and any other rank.
-fn costs(ranks: usize) -> [[usize; 4]; 2] {
-    let (directory, nodes) = (tempfile::tempdir().unwrap(), (ranks / RANKS_ON_A_NODE).max(2));
+fn costs(shape: Shape) -> [[usize; 4]; 2] {
+    let (directory, Shape { ranks, nodes, .. }) = (tempfile::tempdir().unwrap(), shape);
     let path = &directory.path().join("f");
     let mut most = [[0; 4]; 2];
     std::thread::scope(|scope| {
-        let start = |comm| scope.spawn(move || run(comm, path, nodes));
-        let threads: Vec<_> = ThreadComm::world(ranks).into_iter().map(start).collect();
+        let start = |comm| scope.spawn(move || run(comm, path, shape));
+        let ends = ThreadComm::world(ranks).into_iter().zip(ThreadNetwork::connect(ranks));
+        let threads: Vec<_> = ends.map(start).collect();
         for (rank, thread) in threads.into_iter().enumerate() {
             let Cost { collectives, messages, bytes, peak_heap, .. } = thread.join().unwrap();
             let role = &mut most[usize::from(rank % (ranks / nodes) != 0)];
@@ -167,7 +218,10 @@ fn cost_of_a_rank_grows_at_most_in_step_with_the_job() {
     let most = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).unwrap();
     println!("[collectives, messages sent, bytes sent and received, peak heap]");
-    let [_, _, small, medium, large] = [4, 16, 64, 256, 1024].map(costs);
+    let [_, _, small, medium, large] = [4, 16, 64, 256, 1024].map(|ranks| {
+        let nodes = (ranks / RANKS_ON_A_NODE).max(2);
+        costs(Shape { ranks, nodes, piece: 1 << 10, pieces: 64, service: "on" })
+    });
     for (role, (small, large)) in small.into_iter().zip(large).enumerate() {
         assert_eq!(large[0], small[0], "collectives of role {role}");
         // All ranks' extents would be a kilobyte for each rank.
@@ -177,4 +231,14 @@ fn cost_of_a_rank_grows_at_most_in_step_with_the_job() {
     }
     let [leader, other] = large.map(|cost| cost[1]);
     assert!(leader <= other + 3 * 64 && other == small[1][1]);
+}
+
+#[test]
+fn collectives_in_a_call_do_not_grow_with_a_nodes_ranks() {
+    for service in ["on", "off"] {
+        let [few, many] = [4, 32].map(|ranks| {
+            costs(Shape { ranks, nodes: 2, piece: 256 << 10, pieces: 64 / ranks, service })[0][0]
+        });
+        assert!(many <= few, "{many} against {few} with the service {service}");
+    }
 }

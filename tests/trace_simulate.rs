@@ -61,6 +61,7 @@ fn read_tiles(directory: &Path, policy: &str, memory: &str) -> f64 {
                 deferred_open: false,
             },
             host: Host::current(),
+            service: None,
         };
         let file = File::open(Box::new(comm.clone()), options).unwrap();
         let tiling = Arc::new(Tiling::new([(0, EDGE * CELL)], ROW as i64));

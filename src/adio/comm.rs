@@ -16,11 +16,11 @@ pub struct MpiComm {
 
 /// After a failed collective the ranks no longer agree on anything, so there is no going on.
 #[track_caller]
-fn check(code: c_int) {
+pub fn check(code: c_int) {
     assert_eq!(code, 0, "an MPI call failed");
 }
 
-fn count<T>(items: &[T]) -> c_int {
+pub fn count<T>(items: &[T]) -> c_int {
     items.len().try_into().expect("a message is bounded by the collective buffer")
 }
 

@@ -8,6 +8,7 @@ mod control;
 mod datatype;
 mod error;
 mod hints;
+mod network;
 mod open;
 
 #[allow(non_camel_case_types, dead_code, reason = "generated from the C header")]

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::ffi::{CStr, OsStr, c_char, c_int};
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::sync::{Arc, LazyLock, Mutex, MutexGuard, Once, PoisonError};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
 
 use super::comm::MpiComm;
 use super::error::{Scope, announce, guarded, plain};
 use super::shim::{self, shim_comm, shim_file};
-use super::{State, hints};
+use super::{State, hints, network};
 use crate::comm::{Comm, Host};
 use crate::error::{Kind, Result};
 use crate::file::{self, File, MemoryBudget, Mode, Options};
@@ -55,6 +55,7 @@ unsafe fn open(file: shim_file) -> Result<u64> {
             sources: Sources::from_environment(State::of(file).hints.clone()),
             hints: hints::romio_hints(file),
             host: Host::current(),
+            service: network::service(),
         };
         let mut opened = File::open(Box::new(comm), options).inspect_err(|error| {
             drop(State::take(file));
@@ -65,8 +66,6 @@ unsafe fn open(file: shim_file) -> Result<u64> {
         })?;
         static OPEN_FILES: LazyLock<Arc<MemoryBudget>> = LazyLock::new(Arc::default);
         opened.join(&OPEN_FILES);
-        static WATCH: Once = Once::new();
-        WATCH.call_once(|| shim::shim_watch_finalize());
         hints::publish(file, opened.settings());
         let pointer = if opening.append { opened.size_at_open() } else { 0 };
         let opened = MpiFile::new(opened, name);

@@ -251,7 +251,7 @@ impl Cache {
             }
             drop(turn);
             let readers = if long { Readers::Stream } else { readers };
-            self.load_by(&section, |pieces| match at_home {
+            self.load_by(&section, false, |pieces| match at_home {
                 true => self.pipeline.read_home(pieces, readers),
                 false => self.pipeline.read(pieces, readers),
             });

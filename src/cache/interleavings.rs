@@ -1,11 +1,14 @@
 //! The cache under many schedules: leases, loads, evictions and the writes that invalidate.
 
 use super::Cache;
+use crate::cluster::Cluster;
 use crate::extent::Extent;
 use crate::request::{Request, Strided};
+use crate::settings::Visibility;
 use crate::shm::explore::interleavings;
 use crate::stage::Readers;
 use crate::stage::interleavings::{BLOCK, Cell, Fixture};
+use crate::store::Grain;
 
 #[test]
 fn cached_block_is_never_older_than_a_returned_write_and_no_frame_is_lost() {
@@ -13,7 +16,17 @@ fn cached_block_is_never_older_than_a_returned_write_and_no_frame_is_lost() {
     for (memory, flash) in [("64K", false), ("16K", false), ("16K", true)] {
         interleavings(100, move || {
             let mut open = Fixture::new(memory, flash);
-            let cache = Cache::new(&mut open.arena, open.pipeline.clone(), &open.settings).unwrap();
+            let (pipeline, grains) = (open.pipeline.clone(), [Grain { start: 0, unit: BLOCK }]);
+            let cluster = Cluster::new(
+                &mut open.arena,
+                &open.team,
+                pipeline,
+                &grains,
+                None,
+                Visibility::Immediate,
+            );
+            let cache =
+                Cache::new(&mut open.arena, cluster.unwrap().into(), &open.settings).unwrap();
             let cells = [Cell::new(0, BLOCK + 9), Cell::new(BLOCK + 9, 2 * BLOCK)];
             let read = |cell: &Cell| {
                 cell.check(|bytes| {

@@ -3,6 +3,7 @@
 use super::Cache;
 use super::state::{Phase, Reference};
 use crate::clock::Moment;
+use crate::cluster::Reading;
 use crate::error::Result;
 use crate::extent::{BlockId, Extent};
 use crate::shm::FrameId;
@@ -22,47 +23,45 @@ pub struct Lease<'c> {
     /// In block order. A block that got no frame is missing, and is read around the cache.
     held: Vec<Held>,
     readers: Readers,
+    /// Whether other nodes read their domains for this one.
+    aggregated: bool,
 }
 
 impl Cache {
     /// Each mention of a block counts as a reference, if blocks are to be kept at all.
     pub(super) fn lease(&self, blocks: &[BlockId], keep: bool, readers: Readers) -> Lease<'_> {
-        let reference =
-            keep.then(|| Reference { now: Moment::now(), protected_since: self.protected_since() });
-        let mut held = Vec::with_capacity(blocks.len());
-        self.change(|state| {
-            for &block in blocks {
-                let Some(frame) = state.pin(block, reference) else { continue };
-                let hit = state.phase(frame) == Phase::Ready;
-                held.push(Held { block, frame, hit, ready: hit });
-            }
-        });
-        held.sort_by_key(|held| held.block);
-        Lease { cache: self, held, readers }
+        let mut lease = Lease { cache: self, held: Vec::new(), readers, aggregated: false };
+        lease.add(blocks, keep);
+        lease
     }
 
     /// A failure is not reported here: each rank that needs the blocks meets it for itself.
     pub(super) fn load(&self, claimed: &[(BlockId, FrameId)], readers: Readers) {
-        self.load_by(claimed, |pieces| self.pipeline.read(pieces, readers));
+        self.load_by(claimed, false, |pieces| self.pipeline.read(pieces, readers));
     }
 
+    /// `read` fills the pieces that this node can find by itself.
     pub(super) fn load_by(
         &self,
         claimed: &[(BlockId, FrameId)],
-        read: impl FnOnce(&[Piece<'_>]) -> Result<()>,
+        aggregated: bool,
+        read: impl Fn(&[Piece<'_>]) -> Result<()>,
     ) {
         let frames = &self.pipeline.frames;
         let piece = |&(block, frame): &(BlockId, FrameId)| Piece {
             offset: frames.block().extent(block).offset,
             span: frames.span(frame),
         };
-        let begun = self.pipeline.begin_read();
-        let loaded = read(&claimed.iter().map(piece).collect::<Vec<_>>());
+        let (begun, pieces) =
+            (self.pipeline.begin_read(), Vec::from_iter(claimed.iter().map(piece)));
+        let loaded = self.cluster.read(&pieces, Reading { keep: true, aggregated }, read);
+        // Another node's bytes may be newer than the home file, so they count as too old for flash.
+        let read_at = loaded.ok().map(|all_local| if all_local { begun } else { Moment(0) });
         // Asked under the lock, so that a lift either sees these blocks or is seen here.
         let kept: Vec<_> = self.change(|state| {
-            state.finish(claimed, loaded.is_ok().then_some(begun));
+            state.finish(claimed, read_at);
             let (kept, others): (Vec<_>, Vec<_>) =
-                claimed.iter().partition(|(block, _)| loaded.is_ok() && self.is_kept(*block));
+                claimed.iter().partition(|(block, _)| read_at.is_some() && self.is_kept(*block));
             state.unpin(others.iter().map(|&(_, frame)| frame));
             kept
         });
@@ -93,6 +92,25 @@ impl Cache {
 }
 
 impl Lease<'_> {
+    pub fn add(&mut self, blocks: &[BlockId], keep: bool) {
+        let protected_since = self.cache.protected_since();
+        let reference = keep.then(|| Reference { now: Moment::now(), protected_since });
+        self.held.reserve(blocks.len());
+        self.cache.change(|state| {
+            for &block in blocks {
+                let Some(frame) = state.pin(block, reference) else { continue };
+                let hit = state.phase(frame) == Phase::Ready;
+                self.held.push(Held { block, frame, hit, ready: hit });
+            }
+        });
+        self.held.sort_by_key(|held| held.block);
+    }
+
+    /// From now on, what is missing of other nodes' domains comes from their caches.
+    pub fn aggregate(&mut self) {
+        self.aggregated = true;
+    }
+
     /// Loads the blocks that nobody else is loading, and waits for the others.
     pub fn complete(&mut self) {
         let loaded = &self.cache.signals.loaded;
@@ -106,7 +124,8 @@ impl Lease<'_> {
             }
             drop(state);
             if !claimed.is_empty() {
-                self.cache.load(&claimed, self.readers);
+                let read = |pieces: &[Piece<'_>]| self.cache.pipeline.read(pieces, self.readers);
+                self.cache.load_by(&claimed, self.aggregated, read);
             } else if waiting {
                 loaded.wait(ticket, None);
             } else {
@@ -142,12 +161,22 @@ impl Lease<'_> {
                 }
                 None => around.push(*piece),
             }
-            bytes[usize::from(held.is_some_and(|held| held.hit))] += piece.bytes();
+            // The node that serves an aggregated piece counts it.
+            if held.is_some() || !self.aggregated {
+                bytes[usize::from(held.is_some_and(|held| held.hit))] += piece.bytes();
+            }
         }
         copy_all(&copies);
         stats.cache_miss_bytes.add(bytes[0]);
         stats.cache_hit_bytes.add(bytes[1]);
-        if around.is_empty() { Ok(()) } else { pipeline.read(&around, self.readers) }
+        if around.is_empty() {
+            return Ok(());
+        }
+        let how = Reading { keep: false, aggregated: self.aggregated };
+        self.cache
+            .cluster
+            .read(&around, how, |pieces| pipeline.read(pieces, self.readers))
+            .map(drop)
     }
 }
 

@@ -25,6 +25,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use bytemuck::Zeroable;
 
 use crate::clock::Moment;
+use crate::cluster::{Cluster, LocalCache};
 use crate::error::Result;
 use crate::extent::Extent;
 use crate::settings::Settings;
@@ -40,9 +41,12 @@ struct Signals {
     blocks: AtomicUsize,
     /// A [`Moment`], or zero while no loop is running.
     protected_since: AtomicU64,
+    /// The file is at least this large. Reads below it need not ask.
+    known_size: AtomicU64,
 }
 
 pub struct Cache {
+    cluster: Arc<Cluster>,
     pipeline: Arc<Pipeline>,
     state: Locked<State>,
     /// Locked before `state`, where both are.
@@ -55,11 +59,13 @@ pub struct Cache {
 }
 
 impl Cache {
-    pub fn new(arena: &mut Arena, pipeline: Arc<Pipeline>, settings: &Settings) -> Result<Cache> {
+    pub fn new(arena: &mut Arena, cluster: Arc<Cluster>, settings: &Settings) -> Result<Cache> {
+        let pipeline = cluster.pipeline.clone();
         let (frames, capacity) = (pipeline.frames.clone(), pipeline.budget.cache_frames());
         let state = State::new(arena, frames, settings.policy, capacity)?;
         let ahead = Locked::new(ahead::Lanes::new(arena, pipeline.frames.capacity())?, arena)?;
         Ok(Cache {
+            cluster,
             pipeline,
             ahead,
             lifter: lift::Lifter::new(arena, settings)?,
@@ -91,12 +97,15 @@ impl Cache {
         }
     }
 
-    /// Frees frames for `blocks` to be staged, but keeps half of the cache.
-    pub fn make_room(&self, blocks: usize) {
-        let Pipeline { frames, budget, .. } = &*self.pipeline;
-        let short = (blocks + budget.reserve_frames() / 2).saturating_sub(frames.available());
-        if short > 0 && !self.is_empty() {
-            self.change(|state| state.shrink(short, budget.cache_frames() / 2));
+    pub fn known_size(&self) -> u64 {
+        self.signals.known_size.load(SeqCst)
+    }
+
+    /// The file is now at least `size` long.
+    #[inline]
+    pub fn note_size(&self, size: u64) {
+        if size > self.known_size() {
+            self.signals.known_size.fetch_max(size, SeqCst);
         }
     }
 
@@ -139,5 +148,25 @@ impl Cache {
         Some(Moment(self.signals.protected_since.load(SeqCst)))
             .filter(|moment| moment.0 != 0)
             .unwrap_or(Moment::NEVER)
+    }
+}
+
+impl LocalCache for Cache {
+    /// It keeps half of the cache.
+    fn make_room(&self, blocks: usize) {
+        let Pipeline { frames, budget, .. } = &*self.pipeline;
+        let short = (blocks + budget.reserve_frames() / 2).saturating_sub(frames.available());
+        if short > 0 && !self.is_empty() {
+            self.change(|state| state.shrink(short, budget.cache_frames() / 2));
+        }
+    }
+
+    fn drop_copies(&self, extents: &mut dyn Iterator<Item = Extent>) {
+        self.invalidate(extents);
+    }
+
+    fn forget(&self) {
+        self.signals.known_size.store(0, SeqCst);
+        self.invalidate([Extent::ALL]);
     }
 }

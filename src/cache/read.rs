@@ -4,12 +4,15 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::Cache;
 use super::lease::Lease;
+use crate::clock::Moment;
+use crate::cluster::Reader;
+use crate::comm::Team;
 use crate::error::Result;
-use crate::extent::{Extent, Operation};
+use crate::extent::{BlockId, Extent, Operation};
 use crate::request::Walk;
 use crate::span::{Piece, copy_all, stream_all};
 use crate::stage::Readers;
-use crate::twophase::{Reader, Survey, Team};
+use crate::twophase::{Rounds, Survey};
 
 /// A request of this size outgrows one core's share of the CPU's cache.
 const BEYOND_CPU_CACHE: u64 = 4 << 20;
@@ -33,10 +36,10 @@ impl Cache {
         if (1..=cached.min(most)).contains(&size) { usual.max(most) } else { usual }
     }
 
-    fn lease_before(&self, walk: &Walk<'_>, limit: u64, keep: bool, readers: Readers) -> Lease<'_> {
+    fn blocks_before(&self, walk: &Walk<'_>, limit: u64) -> Vec<BlockId> {
         let mut blocks = Vec::new();
         walk.file().blocks_before(limit, self.pipeline.budget.block, &mut blocks);
-        self.lease(&blocks, keep, readers)
+        blocks
     }
 
     fn deliver(&self, mut lease: Lease<'_>, walk: &mut Walk<'_>, limit: u64) -> Result<()> {
@@ -57,39 +60,72 @@ impl Cache {
                 .block
                 .extent(budget.block.of(offset + budget.window(Operation::Read)))
                 .offset;
-            self.deliver(self.lease_before(&walk, limit, true, ranks), &mut walk, limit)?;
+            self.deliver(
+                self.lease(&self.blocks_before(&walk, limit), true, ranks),
+                &mut walk,
+                limit,
+            )?;
         }
         Ok(())
     }
 
-    /// A collective read.
+    /// This node's part in another's collective read.
+    pub fn read_for_others(&self, pieces: &[Piece<'_>]) -> Result<()> {
+        let aggregators = Readers::Processes(self.cluster.partition.aggregators());
+        let mut owner = Aggregator { cache: self, keep: true, aggregators, lease: None };
+        owner.prepare(&Vec::from_iter(pieces.iter().map(|piece| piece.extent())));
+        owner.read(pieces)
+    }
+
+    /// A collective read. Each node loads its own domains, and fetches the rest from the others.
     pub fn read_all(
         &self,
         team: &Team,
+        rounds: &Rounds,
         survey: Survey,
         mut walk: Walk<'_>,
         sharing: Sharing,
     ) -> Result<()> {
-        let aggregators = Readers::Processes(team.node.aggregators.len());
-        if team.spans_nodes() {
-            let mut owner = Owner { cache: self, keep: sharing.keep, aggregators, lease: None };
-            return team.read_across_nodes(&self.pipeline, walk, &mut owner);
+        let (cluster, block) = (&self.cluster, self.pipeline.budget.block);
+        let aggregators = Readers::Processes(cluster.partition.aggregators());
+        if !cluster.is_coherent() {
+            self.invalidate([Extent::ALL]);
         }
-        let (budget, mut outcome) = (self.pipeline.budget, Ok(()));
-        team.in_rounds(survey, |window| {
-            let lease = self.lease_before(&walk, window.end(), sharing.keep, aggregators);
+        if cluster.needs_exchange(Operation::Read, survey.piece, survey.all_cache) {
+            let mut own = Aggregator { cache: self, keep: sharing.keep, aggregators, lease: None };
+            return cluster.read_by_exchange(team, walk, &mut own);
+        }
+        let mut outcome = Ok(());
+        rounds.run(team, survey, |window| {
+            let (mut own, round) =
+                (self.blocks_before(&walk, window.end()), window.intersect(survey.reach));
+            let foreign = cluster.take_foreign(&mut own);
+            if team.node.is_leader() && survey.dense {
+                // One long read now, in place of one with gaps for each node that asks.
+                own.extend(
+                    cluster.wanted_by_others(round).into_iter().flat_map(|it| block.covering(it)),
+                );
+                own.sort_unstable();
+                own.dedup();
+            }
+            let mut lease = self.lease(&own, sharing.keep, aggregators);
             if team.node.is_leader() {
-                self.state.lock().start_round(budget.block.of(window.offset));
+                self.state.lock().start_round(block.of(window.offset));
             }
             team.node_barrier();
+            cluster.expect_requests();
             if team.node.is_leader() || !sharing.leader_only {
-                self.load_round(
-                    Extent::between(window.offset, window.end().min(survey.reach.end())),
-                    aggregators,
-                );
+                self.load_round(Extent::between(window.offset, round.end()), aggregators);
             }
             if sharing.leader_only {
                 team.node_barrier();
+            }
+            if !foreign.is_empty() {
+                lease.aggregate();
+                // Whole blocks are worth their extra bytes only if the program comes back to them.
+                if self.protected_since() != Moment::NEVER {
+                    lease.add(&foreign, true);
+                }
             }
             // A rank that fails stays in the rounds, with nothing more to ask for.
             if let Err(error) = self.deliver(lease, &mut walk, window.end()) {
@@ -102,15 +138,15 @@ impl Cache {
     }
 }
 
-/// A node's leader, reading its own domains for all ranks of the job.
-struct Owner<'c> {
+/// Reads a node's own domains for other ranks of the job.
+struct Aggregator<'c> {
     cache: &'c Cache,
     keep: bool,
     aggregators: Readers,
     lease: Option<Lease<'c>>,
 }
 
-impl Reader for Owner<'_> {
+impl Reader for Aggregator<'_> {
     fn prepare(&mut self, extents: &[Extent]) {
         self.lease = None;
         let block = self.cache.pipeline.budget.block;

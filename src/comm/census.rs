@@ -15,7 +15,7 @@ struct Answer {
     host: u64,
     /// Every rank offers an arena, which saves a round of messages. Only leaders' are kept.
     arena: Handle,
-    note: [u64; 2],
+    note: [u64; 4],
 }
 
 pub struct Census {
@@ -25,7 +25,7 @@ pub struct Census {
 
 impl Census {
     /// Collective.
-    pub fn take(comm: &dyn Comm, host: Host, note: [u64; 2]) -> Census {
+    pub fn take(comm: &dyn Comm, host: Host, note: [u64; 4]) -> Census {
         let own = Arena::create();
         let arena = own.as_ref().map(Arena::handle).unwrap_or_default();
         let answers =
@@ -34,7 +34,7 @@ impl Census {
     }
 
     /// Every rank's note.
-    pub fn notes(&self) -> impl Iterator<Item = [u64; 2]> {
+    pub fn notes(&self) -> impl Iterator<Item = [u64; 4]> {
         self.answers.iter().map(|answer| answer.note)
     }
 

@@ -1,11 +1,16 @@
-//! How ranks talk to each other: collectives, and which of them share a node.
+//! How ranks talk to each other: collectives, messages, and which of them share a node.
 
 mod census;
+mod network;
 mod node;
+mod team;
+pub mod thread_network;
 pub mod threads;
 
 pub use census::Census;
-pub use node::{Host, Node};
+pub use network::{Address, Buffer, Network, Tag, Transfer};
+pub use node::{Host, Node, NodeId};
+pub use team::Team;
 
 use std::hash::{BuildHasher, RandomState};
 

@@ -13,6 +13,9 @@ use crate::error::Result;
 use crate::extent::Rank;
 use crate::shm::{Arena, Event, Locked, Shared, Table};
 
+/// Nodes are numbered in the order of their leaders.
+pub type NodeId = usize;
+
 /// What ranks must have in common to try sharing memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Host(pub u64);
@@ -45,19 +48,25 @@ pub struct Node {
     pub place: usize,
     /// The number of ranks on this node.
     pub size: usize,
-    /// This node's number. Nodes are in the order of their leaders.
-    pub number: usize,
+    pub number: NodeId,
+    /// The ranks on the nodes before this one.
+    pub ranks_before: usize,
+    /// By node.
+    pub leaders: Vec<Rank>,
     /// The number of nodes in the job.
     pub count: usize,
     /// The nodes that hold an aggregator, in order.
-    pub aggregators: Vec<usize>,
+    pub aggregators: Vec<NodeId>,
     barrier: Shared<Barrier>,
     /// A value for each rank, twice over: a rank may start a gather while a slower one is still
     /// reading the one before.
-    values: Locked<Table<[u64; 3]>>,
+    values: Locked<Table<[u64; Node::MOST_VALUES]>>,
 }
 
 impl Node {
+    /// The most that a rank can pass to `gather`.
+    pub const MOST_VALUES: usize = 9;
+
     /// `leaders` has each rank's leader.
     pub(super) fn new(
         arena: &mut Arena,
@@ -78,7 +87,9 @@ impl Node {
             place: neighbours_before(rank),
             size,
             number: node_of(rank),
+            ranks_before: leaders.iter().filter(|&&leader| leader < leaders[rank]).count(),
             count: distinct.len(),
+            leaders: distinct,
             aggregators,
             barrier: arena.shared()?,
             values: Locked::new(arena.table(2 * size)?, arena)?,
@@ -113,10 +124,11 @@ impl Node {
     }
 
     /// Every local rank's `mine`, by place. It is also a barrier.
-    pub fn gather(&self, comm: &dyn Comm, mine: [u64; 3]) -> Vec<[u64; 3]> {
+    pub fn gather<const N: usize>(&self, comm: &dyn Comm, mine: [u64; N]) -> Vec<[u64; N]> {
         let half = self.barrier.generation.load(SeqCst) % 2 * self.size;
-        self.values.lock()[half + self.place] = mine;
+        self.values.lock()[half + self.place][..N].copy_from_slice(&mine);
         self.barrier(comm);
-        self.values.lock()[half..half + self.size].to_vec()
+        let values = self.values.lock();
+        values[half..half + self.size].iter().map(|all| std::array::from_fn(|at| all[at])).collect()
     }
 }

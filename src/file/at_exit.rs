@@ -3,14 +3,16 @@
 //! A node's writes go home through the mover in its leader, so that process must be the last to
 //! leave. `MPI_Finalize` alone does not see to that: it need not wait for any other rank.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, Once, PoisonError};
 use std::time::Duration;
 
 use bytemuck::Zeroable;
 
+use super::background::Background;
 use crate::clock::Moment;
-use crate::comm::Node;
+use crate::cluster::Task;
 use crate::error::Result;
 use crate::shm::{Arena, Event, Shared};
 use crate::signals;
@@ -18,6 +20,8 @@ use crate::stage::{Limit, Pipeline};
 
 /// The longest that an abort waits for the home file system.
 const ABORT_LIMIT: Duration = Duration::from_secs(10);
+/// The longest that an exit waits for other nodes. The launcher may have ended them already.
+const EXIT_LIMIT: Duration = Duration::from_secs(30);
 /// An aborting rank cannot reach the opens that it has no part in. Their movers start by themselves
 /// a tenth of a second after the last request, and this leaves them time for a log's last lines.
 const ABORT_LINGER: Duration = Duration::from_millis(400);
@@ -37,6 +41,7 @@ struct Departures {
 
 /// What one rank owes to an open file if the program ends now.
 pub struct ExitFlush {
+    background: Arc<Background>,
     pipeline: Arc<Pipeline>,
     departures: Shared<Departures>,
     leads: bool,
@@ -58,8 +63,10 @@ impl Drop for Registration {
 }
 
 impl ExitFlush {
-    pub fn new(arena: &mut Arena, pipeline: Arc<Pipeline>, node: &Node) -> Result<ExitFlush> {
-        Ok(ExitFlush { pipeline, departures: arena.shared()?, leads: node.is_leader() })
+    pub fn new(arena: &mut Arena, background: Arc<Background>) -> Result<ExitFlush> {
+        let (pipeline, leads) =
+            (background.cluster.pipeline.clone(), background.team.node.is_leader());
+        Ok(ExitFlush { background, pipeline, departures: arena.shared()?, leads })
     }
 
     pub fn register(self) -> Registration {
@@ -103,6 +110,13 @@ impl ExitFlush {
 /// For `MPI_Finalize`. `progress` moves the program's messages along, which a late rank may need.
 pub fn finalize(progress: &dyn Fn()) {
     let open = with_open(|open| open.clone());
+    // Each node answers the others until all ranks have come. They meet in the same order on all.
+    let served = open.iter().map(|flush| &flush.background);
+    let served = served.filter_map(|it| Some((it.cluster.peers()?.connection.open, it)));
+    for background in BTreeMap::from_iter(served).into_values() {
+        background.team.barrier();
+        background.stop();
+    }
     // No rank waits before it has left every file, so their order cannot matter.
     for flush in &open {
         if !flush.leads {
@@ -118,10 +132,18 @@ pub fn finalize(progress: &dyn Fn()) {
     with_open(Vec::clear);
 }
 
-/// Sends the writes to all open files home at once. It allocates nothing.
-fn settle_all(open: &[Arc<ExitFlush>], limit: Limit) {
-    open.iter().for_each(|flush| _ = flush.pipeline.begin_settling());
+/// Sends the writes to all open files home at once. Other nodes have `patience` from the end of
+/// this one's work, within `limit`. It allocates nothing.
+fn settle_all(open: &[Arc<ExitFlush>], limit: Limit, patience: Duration) {
+    for flush in open {
+        flush.pipeline.begin_settling();
+        flush.background.cluster.begin_everywhere(Task::Settle);
+    }
     open.iter().for_each(|flush| flush.settle(limit));
+    let deadline = if let Limit::Until(end) = limit { end } else { Moment::now().after(patience) };
+    for cluster in open.iter().map(|flush| &flush.background.cluster) {
+        cluster.begin_everywhere(Task::Settle).map(|receipt| cluster.wait_for(receipt, deadline));
+    }
 }
 
 /// For `MPI_Abort` and fatal errors, after which the launcher kills every rank.
@@ -133,8 +155,7 @@ pub fn before_abort() {
     let deadline = start.after(ABORT_LIMIT);
     // Taken for good: an abort may end in `exit()`, which would wait with no limit.
     let open = with_open(std::mem::take).leak();
-    settle_all(open, Limit::Until(deadline));
-    open.iter().for_each(|flush| flush.pipeline.await_other_nodes_until(deadline));
+    settle_all(open, Limit::Until(deadline), ABORT_LIMIT);
     std::thread::sleep(ABORT_LINGER.saturating_sub(start.elapsed()));
 }
 
@@ -145,11 +166,11 @@ extern "C" fn exit() {
         return;
     }
     let open = with_open(std::mem::take);
-    let interrupted = signals::may_be_in_handler();
-    settle_all(
-        &open,
-        if interrupted { Limit::WithoutProgress(HANDLER_PATIENCE) } else { Limit::None },
-    );
+    match signals::may_be_in_handler() {
+        // The handler may have interrupted MPI, and no other node can be reached then.
+        true => settle_all(&open, Limit::WithoutProgress(HANDLER_PATIENCE), ABORT_LIMIT),
+        false => settle_all(&open, Limit::None, EXIT_LIMIT),
+    }
     open.iter().filter(|flush| flush.leads).for_each(|flush| flush.pipeline.announce_exit());
     // A later exit handler may still use the files, and finalize.
     with_open(|opened_since| {

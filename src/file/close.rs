@@ -9,6 +9,7 @@ use crate::comm::Reduction;
 use crate::error::{Context, Result};
 use crate::settings::{Settings, Sources};
 use crate::stats::Summary;
+use crate::store::flash::Part;
 use crate::store::{flash, placed};
 
 impl File {
@@ -27,19 +28,29 @@ impl File {
 
     fn finish(&mut self) -> Result<()> {
         let start = Moment::now();
-        (self.membership, self.sibling_link) = (None, None);
-        self.tap.stop_reading_ahead();
-        // No rank's helper may still be reading through the tier that the leader closes.
-        self.team.node_barrier();
+        self.sibling_link = None;
+        // No helper may still be reading through the tier that the leader closes.
+        self.background.stop();
+        self.membership = None;
         if self.team.node.is_leader() {
             self.cache.unlist_all_segments();
         }
         if self.worker.is_none() {
             self.pipeline.frames.leave();
         }
-        let moved = self.worker.take().map_or(Ok(()), |worker| worker.close());
-        let home = &self.pipeline.store.home;
-        let outcome = self.team.agree(moved.and(home.flush()).and(home.rejections.report()));
+        let failure = self.worker.take().and_then(|worker| worker.close().err());
+        let (kept, lost) = failure.as_ref().map_or((false, false), |it| (it.kept, it.lost));
+        let (store, mut moved) = (&self.pipeline.store, failure.map_or(Ok(()), |it| Err(it.error)));
+        if let Some(error) =
+            moved.as_mut().err().filter(|_| kept && !lost && self.cluster.is_alone())
+        {
+            error.message += "; the rest is kept on flash for `slacache drain`";
+        }
+        let mut outcome =
+            self.team.agree(moved.and(store.home.flush()).and(store.home.rejections.report()));
+        if let Some(error) = outcome.as_mut().err().filter(|_| !self.cluster.is_alone()) {
+            self.list_parts(Part::of_node(&store.flash, kept, lost), error);
+        }
         if let Some(destination) = &self.stats_destination {
             self.stats().blocked_nanos.add(start.elapsed().as_nanos() as u64);
             let summary = self.summary();

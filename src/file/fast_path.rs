@@ -16,20 +16,23 @@ impl File {
         request: &Request<'_>,
         operation: Operation,
     ) -> Result<bool> {
-        let alone = !(self.team.spans_nodes() || self.is_atomic() || self.settings.trace.is_some());
+        let alone = !(self.is_atomic() || self.settings.trace.is_some());
         let Some(piece) = request.single_piece().filter(|piece| {
             (1..URGENT_READ).contains(&piece.bytes())
                 && piece.offset < Extent::USABLE - URGENT_READ
                 && alone
                 && !self.has_siblings()
                 && self.pipeline.is_clear(operation)
+                && self.cluster.is_direct(piece.extent())
         }) else {
             return Ok(false);
         };
         let outcome = self.pipeline.store.home.try_at_once(operation, piece);
         let (stats, done) = (self.stats(), matches!(outcome, Ok(true)));
         if operation == Operation::Write {
-            self.changed(&[piece], done);
+            // Even a write that failed may have changed some bytes.
+            self.cache.invalidate([piece.extent()]);
+            self.cache.note_size(if done { piece.end() } else { 0 });
         }
         if done {
             stats.requests.add(1);

@@ -31,6 +31,33 @@ impl MemoryBudget {
         self.members().iter().map(|member| member.share_of_memory().0).sum()
     }
 
+    fn make_room(&self, cache: &Arc<Cache>, bytes: u64) {
+        if self.count.load(Relaxed) < 2 {
+            return;
+        }
+        let (share, most) = cache.share_of_memory();
+        let (needed, address) = (share.saturating_add(bytes).min(most), Arc::as_ptr(cache).addr());
+        if self.latest.load(Relaxed) == address && needed <= self.allowed.load(Relaxed) {
+            return;
+        }
+        let mut members = self.members();
+        members.retain(|member| !Arc::ptr_eq(member, cache));
+        let allowed = (needed + STEP).min(most);
+        let others: u64 = members.iter().map(|member| member.share_of_memory().0).sum();
+        if others + allowed > most {
+            let mut excess = others + allowed - most + STEP;
+            for member in members.iter() {
+                excess = excess.saturating_sub(member.give_up(excess));
+                if excess == 0 {
+                    break;
+                }
+            }
+        }
+        members.push(cache.clone());
+        self.latest.store(address, Relaxed);
+        self.allowed.store(allowed, Relaxed);
+    }
+
     fn members(&self) -> MutexGuard<'_, Vec<Arc<Cache>>> {
         self.members.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -57,6 +84,11 @@ impl File {
         if is_new && self.team.node.is_leader() && budget.count.load(Relaxed) == 1 {
             self.pipeline.expect_writes();
         }
+        if let Some(registration) = &*self.background.service() {
+            let (budget, cache) = (budget.clone(), self.cache.clone());
+            let make_room = move |bytes| budget.make_room(&cache, bytes);
+            registration.served.make_room.get_or_init(|| Box::new(make_room));
+        }
         self.membership = Some(Membership { budget: budget.clone(), cache: self.cache.clone() });
     }
 }
@@ -64,31 +96,7 @@ impl File {
 impl Membership {
     /// Makes room for a request of `bytes`.
     pub fn make_room(&self, bytes: u64) {
-        let Membership { budget, cache } = self;
-        if budget.count.load(Relaxed) < 2 {
-            return;
-        }
-        let (share, most) = cache.share_of_memory();
-        let (needed, address) = (share.saturating_add(bytes).min(most), Arc::as_ptr(cache).addr());
-        if budget.latest.load(Relaxed) == address && needed <= budget.allowed.load(Relaxed) {
-            return;
-        }
-        let mut members = budget.members();
-        members.retain(|member| !Arc::ptr_eq(member, cache));
-        let allowed = (needed + STEP).min(most);
-        let others: u64 = members.iter().map(|member| member.share_of_memory().0).sum();
-        if others + allowed > most {
-            let mut excess = others + allowed - most + STEP;
-            for member in members.iter() {
-                excess = excess.saturating_sub(member.give_up(excess));
-                if excess == 0 {
-                    break;
-                }
-            }
-        }
-        members.push(cache.clone());
-        budget.latest.store(address, Relaxed);
-        budget.allowed.store(allowed, Relaxed);
+        self.budget.make_room(&self.cache, bytes);
     }
 }
 

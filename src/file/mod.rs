@@ -1,13 +1,16 @@
 //! One open file: joins the stages, and owns size, sync and close.
 
 mod at_exit;
+mod background;
 mod close;
+mod connect;
 mod fast_path;
 mod memory_budget;
 mod node_slots;
 mod open;
 mod place;
 mod read;
+mod rescue;
 mod sibling_opens;
 mod write;
 
@@ -22,17 +25,19 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use crate::cache::Cache;
 use crate::clock::Moment;
-use crate::comm::Comm;
+use crate::cluster::{Cluster, LocalCache, Task};
+use crate::comm::{Comm, Team};
 use crate::error::{Error, Kind, Result};
 use crate::extent::{Extent, Operation};
-use crate::pattern::{Record, Tap};
+use crate::pattern::{Audience, Record, Tap};
 use crate::request::Request;
 use crate::settings::Settings;
-use crate::shm::{Arena, Shared};
+use crate::shm::Arena;
 use crate::stage::{Mover, Order, Pipeline, Worker};
 use crate::stats::{FlashShape, Stats};
 use crate::store::flash::recovery::{self, Standing};
-use crate::twophase::Team;
+use crate::twophase::{Offer, Rounds, Survey};
+use background::Background;
 
 /// A read of this size lasts long enough for the helper's findings to reach the rest of it.
 const URGENT_READ: u64 = 32 << 10;
@@ -43,10 +48,13 @@ pub struct File {
     /// Absolute, as the program may change its directory.
     path: PathBuf,
     stats_destination: Option<PathBuf>,
-    team: Team,
+    team: Arc<Team>,
+    rounds: Rounds,
     tap: Tap,
     cache: Arc<Cache>,
+    cluster: Arc<Cluster>,
     pipeline: Arc<Pipeline>,
+    background: Arc<Background>,
     /// Only in a node's leader.
     worker: Option<Worker>,
     /// A claim on the file's entry in the SSD tier that is held for its own sake.
@@ -60,8 +68,6 @@ pub struct File {
     flash_shape: Option<FlashShape>,
     atomic: AtomicBool,
     collective_calls: AtomicU64,
-    /// The file is at least this large. Reads below it need not ask.
-    known_size: Arc<Shared<AtomicU64>>,
 }
 
 impl File {
@@ -73,9 +79,8 @@ impl File {
         &*self.team.comm
     }
 
-    /// Whether all ranks can share memory.
-    pub fn is_on_one_node(&self) -> bool {
-        !self.team.spans_nodes()
+    pub fn cluster(&self) -> &Arc<Cluster> {
+        &self.cluster
     }
 
     fn stats(&self) -> &Stats {
@@ -91,15 +96,9 @@ impl File {
         outcome
     }
 
-    /// Checks a request and hands it to the helper. A bad request is emptied, so that its rank
-    /// can still take part in a collective call.
-    fn admit(
-        &self,
-        request: &mut Request<'_>,
-        operation: Operation,
-        collective: bool,
-    ) -> Result<()> {
-        let call = if collective { self.collective_calls.fetch_add(1, SeqCst) + 1 } else { 0 };
+    /// Checks a request. A bad one is emptied, so that its rank can still take part in a
+    /// collective call.
+    fn admit(&self, request: &mut Request<'_>, operation: Operation) -> Result<()> {
         let (stats, home) = (self.stats(), &self.pipeline.store.home);
         let reach = request.file.reach();
         if reach.offset.max(reach.end()) > Extent::USABLE {
@@ -129,65 +128,83 @@ impl File {
         }
         stats.requests.add(1);
         bytes.add(request.file.len());
+        Ok(())
+    }
+
+    /// Hands a request to the capture thread. A collective one says whether it is `aggregated`.
+    fn capture(&self, request: &Request<'_>, operation: Operation, aggregated: Option<bool>) {
+        let call = aggregated.map_or(0, |_| self.collective_calls.fetch_add(1, SeqCst) + 1);
         // A small request straight to a fast home takes too little time to pay for its record.
-        let negligible = !collective
+        let negligible = aggregated.is_none()
             && request.file.len() < URGENT_READ
             && self.settings.trace.is_none()
             && self.pipeline.takes_fast_path(operation);
-        if !request.file.is_empty() && !negligible {
-            // Between nodes, a collective read uses the caches of the blocks' owners.
-            let cached = operation == Operation::Read
-                && self.caches()
-                && !(collective && self.team.spans_nodes());
-            let record =
-                Record { operation, time: Moment::now(), call, file: request.file.clone(), cached };
-            self.tap.record(record, cached && request.file.len() >= URGENT_READ);
+        if request.file.is_empty() || negligible {
+            return;
         }
-        Ok(())
+        let for_others = aggregated == Some(true) && !self.cluster.is_alone();
+        let audience = if for_others { Audience::Job } else { Audience::Node };
+        let cached = (operation == Operation::Read && self.caches()).then_some(audience);
+        let record =
+            Record { operation, time: Moment::now(), call, file: request.file.clone(), cached };
+        self.tap.record(record, cached.is_some() && request.file.len() >= URGENT_READ);
+    }
+
+    /// Collective. `window` is how much of the file this node would take in a round.
+    fn survey(&self, request: &Request<'_>, window: u64) -> Survey {
+        let (reach, bytes, mean_piece) =
+            (request.file.reach(), request.file.len(), request.file.mean_piece());
+        self.rounds
+            .survey(&self.team, Offer { reach, bytes, mean_piece, window, caches: self.caches() })
     }
 
     fn is_atomic(&self) -> bool {
         self.atomic.load(SeqCst)
     }
 
-    /// Whether reads go through the cache. A node cannot see another's writes coming.
+    /// Whether reads go through the cache.
     fn caches(&self) -> bool {
-        let written_elsewhere = self.team.spans_nodes() && self.pipeline.store.home.is_writable();
-        !(written_elsewhere
-            || self.is_atomic()
-            || self.yields()
-            || self.settings.memory.0 == 0
-            || self.pipeline.store.home.meters.read.is_fast())
+        self.cluster.is_coherent()
+            && !(self.is_atomic()
+                || self.yields()
+                || self.settings.memory.0 == 0
+                || self.pipeline.store.home.meters.read.is_fast())
     }
 
     pub fn set_aggregation(&mut self, read: Aggregation, write: Aggregation) {
         (self.hints.read, self.hints.write) = (read, write);
     }
 
-    /// In atomic mode each request locks its range of the home file, and goes straight there.
+    /// In atomic mode each request locks its range of the home file, and a write goes there
+    /// before it returns.
     pub fn set_atomic(&self, atomic: bool) -> Result<()> {
         self.atomic.store(atomic, SeqCst);
-        self.timed(|| self.pipeline.order(Order::Settle))
+        self.timed(|| {
+            self.cluster.on_other_nodes(Task::Settle).and(self.pipeline.order(Order::Settle))
+        })
     }
 
     /// Valid until the first call after the open.
     pub fn size_at_open(&self) -> u64 {
-        self.known_size.load(SeqCst)
+        self.cache.known_size()
     }
 
     pub fn size(&self) -> Result<u64> {
-        self.flush_siblings(Extent::ALL)?;
-        let size = self.pipeline.size()?;
-        // Cached blocks hold zeros where the file has grown since. They go before any rank counts them.
-        self.cache.invalidate([Extent::between(self.known_size.load(SeqCst), size)]);
-        self.known_size.fetch_max(size, SeqCst);
-        Ok(size)
+        self.size_up_to(u64::MAX)
     }
 
-    /// Makes no use of what was known of the file's content and size.
-    fn forget(&self) {
-        self.known_size.store(0, SeqCst);
-        self.cache.invalidate([Extent::ALL]);
+    /// The size, or any smaller one that still reaches `end`.
+    fn size_up_to(&self, end: u64) -> Result<u64> {
+        let known = self.cache.known_size();
+        if end <= known {
+            return Ok(known);
+        }
+        self.flush_siblings(Extent::ALL)?;
+        let size = self.cluster.size_up_to(end)?;
+        // Cached blocks hold zeros where the file has grown since. They go before any rank counts them.
+        self.cache.invalidate([Extent::between(self.cache.known_size(), size)]);
+        self.cache.note_size(size);
+        Ok(size)
     }
 
     fn with_mover(&self, work: impl FnOnce(&mut Mover) -> Result<()> + Send) -> Result<()> {
@@ -197,19 +214,25 @@ impl File {
     /// Collective.
     pub fn resize(&self, size: u64) -> Result<()> {
         self.timed(|| {
-            let settled = match self.team.spans_nodes() {
-                true => self.with_mover(|mover| mover.settle_below(size)),
-                false => Ok(()),
+            // Every write must be with its owner first, and only rank 0's node may hold any after.
+            self.cluster.quiesce(&self.team);
+            let recalled =
+                self.worker.as_ref().map_or(Ok(()), |_| self.cluster.on_other_nodes(Task::Size));
+            let settled = match self.comm().rank() {
+                0 => Ok(()),
+                _ => self.with_mover(|mover| mover.settle_below(size)),
             };
-            self.comm().agree(settled.and(self.flush_siblings(Extent::ALL)))?;
-            self.pipeline.forget_other_nodes();
+            self.team.agree(recalled.and(settled).and(self.flush_siblings(Extent::ALL)))?;
             let resized = if self.comm().rank() == 0 {
                 self.with_mover(|mover| mover.resize(size))
             } else {
                 Ok(())
             };
-            self.forget();
-            self.comm().agree(resized).and(self.resize_siblings())
+            let resized = self.team.agree(resized);
+            self.cache.forget();
+            // No node may answer another from what it had cached.
+            self.team.barrier();
+            resized.and(self.resize_siblings())
         })
     }
 
@@ -222,12 +245,12 @@ impl File {
             ));
         }
         self.timed(|| {
-            self.pipeline.await_other_nodes(Extent::ALL)?;
+            self.cluster.on_other_nodes(Task::Settle)?;
             self.with_mover(|mover| mover.preallocate(size))
         })
     }
 
-    /// Makes every write of this node durable, and the writes of others visible. It waits for no
+    /// Makes every write that has returned durable, and those of other opens visible. It waits for no
     /// other rank, as programs that work with `ufs:` may count on that.
     pub fn sync(&self) -> Result<()> {
         self.timed(|| {
@@ -236,10 +259,10 @@ impl File {
                 true => Ok(()),
                 false => store.home.identify().and_then(|home| recovery::catch_up(&home)),
             };
+            let elsewhere = self.cluster.sync_other_nodes();
             let synced = self.pipeline.order(Order::Sync).and_then(|()| store.home.sync());
-            let synced = synced.and(self.pipeline.await_other_nodes(Extent::ALL));
-            self.forget();
-            synced.and(caught_up).and_then(|()| store.home.rejections.report())
+            self.cache.forget();
+            synced.and(caught_up).and_then(|()| store.home.rejections.report()).and(elsewhere)
         })
     }
 }

@@ -1,10 +1,9 @@
 //! Gives each node of a job an entry of its own in the SSD tier, so that none shares a table.
 
-use crate::comm::Reduction;
+use crate::comm::{Reduction, Team};
 use crate::settings::Settings;
 use crate::stats::FlashShape;
 use crate::store::flash::Probe;
-use crate::twophase::Team;
 
 /// Collective. A node with flash of its own takes slot 0, where any later job on it looks first.
 /// On shared flash that is node 0's, and the others take those of their numbers.

@@ -1,28 +1,31 @@
 //! The collective open. Whatever fails on one rank fails on all.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use rustix::fs::OFlags;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::at_exit::ExitFlush;
-use super::{File, close, node_slots, place};
+use super::background::Background;
+use super::{File, close, connect, node_slots, place};
 use crate::cache::Cache;
-use crate::comm::{Census, Comm, Host, Node};
+use crate::cluster::{Cluster, Connection};
+use crate::comm::{Census, Comm, Host, Team};
 use crate::error::{Error, Kind, Result};
 use crate::extent::Rank;
 use crate::logging;
 use crate::pattern::{Observer, Tap, trace};
+use crate::service::{Served, Service};
 use crate::settings::{Drain, Settings, Sources, Visibility};
-use crate::shm::{Arena, Shared, largest_file};
+use crate::shm::{Arena, largest_file};
 use crate::stage::{Budget, Mover, Pipeline, Worker};
 use crate::store::flash::Tier;
 use crate::store::flash::recovery::{self, Standing};
-use crate::store::{Access, HomeFile, Store};
-use crate::twophase::Team;
+use crate::store::{Access, Grain, HomeFile, Store};
+use crate::twophase::Rounds;
 
 /// `romio_cb_read` and `romio_cb_write`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,6 +61,8 @@ pub struct Options {
     pub sources: Sources,
     pub hints: Hints,
     pub host: Host,
+    /// `None` if this process cannot send messages from several threads.
+    pub service: Option<Arc<Service>>,
 }
 
 /// The settings, if they are valid and the same on every rank. Collective.
@@ -65,6 +70,7 @@ fn agree_on_settings(
     comm: &(dyn Comm + 'static),
     sources: &Sources,
     host: Host,
+    [address, number]: connect::Note,
 ) -> Result<(Settings, Census)> {
     const INVALID: u64 = 0;
     let resolved = sources.resolve();
@@ -72,10 +78,10 @@ fn agree_on_settings(
     let digest = shown
         .iter()
         .fold(INVALID, |seed, (_, value)| xxh3_64_with_seed(value.as_bytes(), seed) | 1);
-    let census = Census::take(comm, host, [digest, largest_file()]);
-    let valid = census.notes().all(|[other, _]| other != INVALID);
+    let census = Census::take(comm, host, [digest, largest_file(), address, number]);
+    let valid = census.notes().all(|[other, ..]| other != INVALID);
     let (settings, warnings) = if valid { resolved? } else { comm.agree(resolved)? };
-    if census.notes().any(|[other, _]| other != digest) {
+    if census.notes().any(|[other, ..]| other != digest) {
         let values: Vec<String> = shown.iter().map(|(_, value)| value.clone()).collect();
         let first: Vec<String> = comm.share(0, Some(&values));
         let difference = shown.iter().zip(&first).find(|((_, mine), first)| mine != *first);
@@ -124,52 +130,57 @@ fn start_trace(
     }
 }
 
-/// Whether ranks count on seeing each other's writes, which rules out flash on several nodes.
-fn must_be_seen(settings: &Settings, writable: bool) -> bool {
-    writable && settings.visibility == Visibility::Immediate
-}
-
 /// What every rank of a node carves from its arena.
 struct Stages {
-    pipeline: Arc<Pipeline>,
     cache: Arc<Cache>,
-    observer: Observer,
-    known_size: Shared<AtomicU64>,
+    background: Arc<Background>,
     exit_flush: ExitFlush,
+}
+
+/// What those are made for.
+struct Blueprint<'a> {
+    team: &'a Arc<Team>,
+    settings: &'a Settings,
+    budget: Budget,
+    grains: &'a [Grain],
 }
 
 impl Stages {
     fn new(
         arena: &mut Arena,
         access: Access,
-        settings: &Settings,
-        node: &Node,
-        budget: Budget,
+        connection: Option<Connection>,
+        plan: Blueprint<'_>,
     ) -> Result<Stages> {
+        let Blueprint { team, settings, budget, grains } = plan;
         let store = Arc::new(Store::new(arena, access, settings)?);
-        let pipeline = Arc::new(Pipeline::new(arena, store, settings, node, budget)?);
-        let cache = Arc::new(Cache::new(arena, pipeline.clone(), settings)?);
-        Ok(Stages {
-            observer: Observer::new(arena, node, cache.clone(), pipeline.store.stats.clone())?,
-            known_size: arena.shared()?,
-            exit_flush: ExitFlush::new(arena, pipeline.clone(), node)?,
-            pipeline,
-            cache,
-        })
+        let pipeline = Arc::new(Pipeline::new(arena, store, settings, team, budget)?);
+        let cluster =
+            Arc::new(Cluster::new(arena, team, pipeline, grains, connection, settings.visibility)?);
+        let cache = Arc::new(Cache::new(arena, cluster.clone(), settings)?);
+        let observer = Arc::new(Observer::new(arena, &team.node, cache.clone(), cluster.clone())?);
+        let background = Arc::new(Background {
+            team: team.clone(),
+            cluster,
+            observer,
+            service: Mutex::default(),
+        });
+        Ok(Stages { cache, exit_flush: ExitFlush::new(arena, background.clone())?, background })
     }
 
-    /// A leader's part of the open: recovery, the SSD tier, and the mover.
+    /// A leader's part of the open: recovery, the SSD tier, the service and the mover.
     fn lead(
         &self,
         settings: &Settings,
-        spans_nodes: bool,
+        service: Option<&Arc<Service>>,
         node_slot: u32,
     ) -> Result<(Option<Worker>, Standing)> {
-        let Pipeline { store, budget, .. } = &*self.pipeline;
-        let (home, writable) = (store.home.identify()?, store.home.is_writable());
+        let (cluster, pipeline) = (&self.background.cluster, &self.background.cluster.pipeline);
+        let Pipeline { store, budget, .. } = &**pipeline;
+        let home = store.home.identify()?;
         let (tier, standing) =
             match recovery::enter(&home, settings, settings.drain == Drain::Lazy, node_slot)? {
-                standing if spans_nodes && must_be_seen(settings, writable) => (None, standing),
+                standing if !cluster.buffers_writes() => (None, standing),
                 Standing::Owner(lease) => {
                     let holds_undrained = lease.holds_undrained();
                     let table_memory = (budget.memory / 4).max(16 << 20);
@@ -191,14 +202,17 @@ impl Stages {
                 standing => (None, standing),
             };
         let mut idle_mover = None;
-        if self.pipeline.has_mover() {
-            let mut mover = Mover::new(self.pipeline.clone(), tier)?;
-            if spans_nodes && writable {
+        if pipeline.has_mover() {
+            let mut mover = Mover::new(pipeline.clone(), tier)?;
+            if !cluster.is_coherent() {
                 mover.begin_writing()?;
             }
             idle_mover = Some(mover);
         }
-        self.known_size.store(self.pipeline.size()?, SeqCst);
+        self.cache.note_size(pipeline.size()?);
+        let served = service.zip(Served::new(cluster.clone(), self.cache.clone()));
+        *self.background.service() =
+            served.map(|(service, it)| service.register(it)).transpose()?;
         Ok((idle_mover.map(Worker::start).transpose()?, standing))
     }
 }
@@ -206,9 +220,12 @@ impl Stages {
 impl File {
     /// Collective.
     pub fn open(comm: Box<dyn Comm>, options: Options) -> Result<File> {
-        let Options { path, mode, sources, hints, host } = options;
-        let (mut settings, census) = agree_on_settings(&*comm, &sources, host)?;
-        let largest_file = census.notes().map(|[_, limit]| limit).fold(u64::MAX, u64::min);
+        let Options { path, mode, sources, hints, host, service } = options;
+        let (mut settings, census) =
+            agree_on_settings(&*comm, &sources, host, connect::note(service.as_deref()))?;
+        let largest_file = census.notes().map(|[_, limit, ..]| limit).fold(u64::MAX, u64::min);
+        let notes: Vec<connect::Note> =
+            census.notes().map(|[.., address, number]| [address, number]).collect();
 
         let approach = place::Approach::begin(comm.rank(), &path, mode, &settings);
         let mut has_news = approach.has_news();
@@ -219,22 +236,27 @@ impl File {
             (settings.ssd_dirs, settings.drain) = (None, Drain::Sync);
         }
         let (node, mut arena) = grouped?;
-        let spans_nodes = node.count > 1;
-        if spans_nodes {
+        let team = Arc::new(Team { comm, node });
+        let connection = connect::connect(&team, &settings, service.as_deref(), &notes);
+        drop(notes);
+        let mut slots = None;
+        if !team.shares_memory() {
             // No one node's flash could speak for the file.
             settings.drain = Drain::Sync;
             // Only the node that holds undrained data may reach it, so each tries before any gives up.
-            if node.is_leader() {
-                let _ = recovery::catch_up(&HomeFile::named(&path));
+            if team.node.is_leader() {
+                let _ = recovery::catch_up_with(&HomeFile::named(&path), &settings);
             }
+            team.barrier();
+            let writes_through =
+                mode.write && connection.is_none() && settings.visibility == Visibility::Immediate;
+            slots = (settings.ssd_dirs.is_some() && !writes_through)
+                .then(|| node_slots::find(&team, &settings));
         }
         // The node's memory is one file, and the SSD tier's tables map twice as much.
-        settings.memory.0 = settings.memory.0.min(largest_file / 4 / node.size as u64);
-        let budget = Budget::new(&settings, node.size, hints.collective_buffer);
-        let team = Team::new(&mut arena, comm, node, budget, access.grains(&settings))?;
-
-        let uses_flash = settings.ssd_dirs.is_some() && !must_be_seen(&settings, mode.write);
-        let slots = (spans_nodes && uses_flash).then(|| node_slots::find(&team, &settings));
+        settings.memory.0 = settings.memory.0.min(largest_file / 4 / team.node.size as u64);
+        let budget = Budget::new(&settings, team.node.size, hints.collective_buffer);
+        let rounds = Rounds { grains: access.grains(&settings), block: budget.block.bytes() };
         let crowded = arena.is_short_of_descriptors();
 
         let prepare = || {
@@ -245,15 +267,21 @@ impl File {
                 access.open(OFlags::empty())?;
                 access
             };
-            let stages = Stages::new(&mut arena, access, &settings, &team.node, budget)?;
+            let plan =
+                Blueprint { team: &team, settings: &settings, budget, grains: &rounds.grains };
+            let stages = Stages::new(&mut arena, access, connection, plan)?;
             let (worker, standing) = if team.node.is_leader() {
                 if mode.write && settings.ssd_dirs.is_some() {
-                    stages.pipeline.store.home.announce_writer();
+                    stages.background.cluster.pipeline.store.home.announce_writer();
                 }
                 // The SSD tier takes about ten descriptors, which the program may need.
                 let ssd_dirs = settings.ssd_dirs.clone().filter(|_| !crowded);
                 let node_slot = slots.map_or(0, |(node_slot, _)| node_slot);
-                stages.lead(&Settings { ssd_dirs, ..settings.clone() }, spans_nodes, node_slot)?
+                stages.lead(
+                    &Settings { ssd_dirs, ..settings.clone() },
+                    service.as_ref(),
+                    node_slot,
+                )?
             } else {
                 (None, Standing::Without)
             };
@@ -266,21 +294,23 @@ impl File {
             }
             return Err(error);
         }
-        let (path, Stages { pipeline, cache, observer, known_size, exit_flush }, worker, standing) =
-            prepared?;
+        let (path, Stages { cache, background, exit_flush }, worker, standing) = prepared?;
         if let Some(directory) = &settings.trace {
-            start_trace(&team, &observer, directory, &path, &settings, budget);
+            start_trace(&team, &background.observer, directory, &path, &settings, budget);
         }
-        let (tap, atomic) = (Tap::new(observer), AtomicBool::new(false));
+        let (tap, atomic) = (Tap::new(background.observer.clone()), AtomicBool::new(false));
         Ok(File {
             stats_destination: close::stats_destination(&settings),
             settings,
             hints,
             path,
             team,
+            rounds,
             tap,
             cache,
-            pipeline,
+            cluster: background.cluster.clone(),
+            pipeline: background.cluster.pipeline.clone(),
+            background,
             worker,
             _standing: standing,
             _exit_flush: exit_flush.register(),
@@ -290,7 +320,6 @@ impl File {
             flash_shape: slots.map(|(_, shape)| shape),
             atomic,
             collective_calls: AtomicU64::new(0),
-            known_size: Arc::new(known_size),
         })
     }
 }

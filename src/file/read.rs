@@ -2,13 +2,13 @@
 //!
 //! Every read stops where the file ends, and leaves the rest of its buffer alone.
 
-use std::sync::atomic::Ordering::SeqCst;
-
 use super::{Aggregation, File};
 use crate::cache::Sharing;
+use crate::cluster::Reading;
 use crate::error::{Error, Result};
 use crate::extent::Operation;
 use crate::request::Request;
+use crate::span::Piece;
 use crate::stage::Readers;
 
 impl File {
@@ -21,7 +21,8 @@ impl File {
                 if self.try_fast_path(&request, Operation::Read)? {
                     return Ok(request.file.len());
                 }
-                self.admit(&mut request, Operation::Read, false)?;
+                self.admit(&mut request, Operation::Read)?;
+                self.capture(&request, Operation::Read, None);
                 self.read_alone(request)
             },
         )
@@ -33,11 +34,12 @@ impl File {
             return self.read(request);
         }
         self.timed(|| {
-            let admitted = self.admit(&mut request, Operation::Read, true);
-            let window = self.cache.window(self.known_size.load(SeqCst));
-            let survey = self.team.survey(request.file.reach(), window);
-            if self.is_atomic() || self.hints.read == Aggregation::Automatic && !survey.interleaved
-            {
+            let admitted = self.admit(&mut request, Operation::Read);
+            let survey = self.survey(&request, self.cache.window(self.cache.known_size()));
+            let aggregated =
+                !self.is_atomic() && (self.hints.read == Aggregation::Always || survey.interleaved);
+            self.capture(&request, Operation::Read, Some(aggregated));
+            if !aggregated {
                 return admitted.and_then(|()| self.read_alone(request));
             }
             // Only after the survey has every rank finished its earlier writes.
@@ -47,15 +49,10 @@ impl File {
                 self.cut_at_end(&mut request)
             };
             let sharing = Sharing { keep: self.caches(), leader_only: self.hints.deferred_open };
-            let read = self.cache.read_all(&self.team, survey, request.walk(), sharing);
+            let read =
+                self.cache.read_all(&self.team, &self.rounds, survey, request.walk(), sharing);
             admitted.and(cut).and(read).map(|()| request.file.len())
         })
-    }
-
-    /// The size, or any smaller one that still reaches `end`.
-    fn size_up_to(&self, end: u64) -> Result<u64> {
-        let known = self.known_size.load(SeqCst);
-        if end <= known { Ok(known) } else { self.size() }
     }
 
     /// Drops what lies past the end of the file, or everything if that cannot be found.
@@ -75,8 +72,8 @@ impl File {
     /// ranks' requests. Collective.
     fn cut_at_leaders_end(&self, request: &mut Request<'_>, end: u64) -> Result<()> {
         let found = if self.team.node.is_leader() { self.size_up_to(end) } else { Ok(0) };
-        let offer = [*found.as_ref().unwrap_or(&0), found.is_err().into(), 0];
-        let [size, failed, _] = self.team.node.gather(self.comm(), offer)[0];
+        let offer = [*found.as_ref().unwrap_or(&0), found.is_err().into()];
+        let [size, failed] = self.team.node.gather(self.comm(), offer)[0];
         request.truncate(request.file.len_before(size));
         if found.is_ok() && failed != 0 {
             let path = self.pipeline.store.home.path();
@@ -90,7 +87,6 @@ impl File {
             return Ok(0);
         }
         let (reach, home) = (request.file.reach(), &self.pipeline.store.home);
-        self.pipeline.await_other_nodes(reach)?;
         let _lock = self.is_atomic().then(|| home.lock(reach, Operation::Read)).transpose()?;
         self.cut_at_end(&mut request)?;
         let (len, ranks) = (request.file.len(), Readers::Processes(self.comm().size()));
@@ -98,12 +94,15 @@ impl File {
             return self.cache.read(request.walk(), ranks).map(|()| len);
         }
         self.stats().bypassed.add(len);
+        let read = |pieces: &[Piece<'_>]| {
+            self.cluster.read(pieces, Reading::default(), |own| self.pipeline.read(own, ranks))
+        };
         if let Some(piece) = request.single_piece().filter(|_| len > 0) {
-            return self.pipeline.read(&[piece], ranks).map(|()| len);
+            return read(&[piece]).map(|_| len);
         }
         let (mut walk, mut batch) = (request.walk(), Vec::new());
         while walk.refill_whole(&mut batch) {
-            self.pipeline.read(&batch, ranks)?;
+            read(&batch)?;
         }
         Ok(len)
     }

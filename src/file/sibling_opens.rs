@@ -8,21 +8,20 @@
 //! most ranks goes on buffering and caching. The others *yield*: they work on the home file.
 
 use std::os::unix::fs::MetadataExt;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 
 use super::File;
 use crate::cache::Cache;
+use crate::cluster::{Cluster, LocalCache, Task};
 use crate::error::Result;
 use crate::extent::Extent;
-use crate::shm::Shared;
-use crate::stage::{Order, Pipeline};
+use crate::stage::Order;
 
 /// What its siblings need of an open.
 struct Open {
-    pipeline: Arc<Pipeline>,
+    cluster: Arc<Cluster>,
     cache: Arc<Cache>,
-    known_size: Arc<Shared<AtomicU64>>,
     ranks: usize,
     /// Device and inode. A process with a single open never asks for them.
     identity: OnceLock<Option<(u64, u64)>>,
@@ -32,13 +31,13 @@ struct Open {
 
 impl Open {
     fn identity(&self) -> Option<(u64, u64)> {
-        let home = &self.pipeline.store.home;
+        let home = &self.cluster.pipeline.store.home;
         *self.identity.get_or_init(|| home.metadata().ok().map(|it| (it.dev(), it.ino())))
     }
 
     /// Opens that only read cannot get out of step.
     fn siblings<'a>(&'a self, all: &'a [Arc<Open>]) -> impl Iterator<Item = &'a Arc<Open>> {
-        let writes = |open: &Open| open.pipeline.store.home.is_writable();
+        let writes = |open: &Open| open.cluster.pipeline.store.home.is_writable();
         all.iter().filter(move |other| {
             !std::ptr::eq(self, &***other)
                 && (writes(self) || writes(other))
@@ -52,14 +51,8 @@ impl Open {
         self.yields.store(most >= Some(self.ranks), SeqCst);
     }
 
-    fn send_home(&self, extent: Extent) -> Result<()> {
-        self.pipeline.order(Order::Settle)?;
-        self.pipeline.await_other_nodes(extent)
-    }
-
-    fn forget(&self) {
-        self.known_size.store(0, SeqCst);
-        self.cache.invalidate([Extent::ALL]);
+    fn send_home(&self) -> Result<()> {
+        self.cluster.on_other_nodes(Task::Settle).and(self.cluster.pipeline.order(Order::Settle))
     }
 }
 
@@ -90,9 +83,8 @@ impl Drop for SiblingLink {
 impl File {
     pub(super) fn enter(&mut self, register: &Arc<Register>) {
         let own = Arc::new(Open {
-            pipeline: self.pipeline.clone(),
+            cluster: self.cluster.clone(),
             cache: self.cache.clone(),
-            known_size: self.known_size.clone(),
             ranks: self.comm().size(),
             identity: OnceLock::new(),
             has_siblings: AtomicBool::new(false),
@@ -104,25 +96,23 @@ impl File {
             for open in own.siblings(&opens).chain([&own]) {
                 open.take_place_among(&opens);
                 // Copies on flash would go stale too. The next call meets any failure again.
-                let _ = open.pipeline.order(Order::BeginWriting);
-                let _ = open.send_home(Extent::ALL);
+                let _ = open.cluster.pipeline.order(Order::BeginWriting);
+                let _ = open.send_home();
                 open.cache.invalidate([Extent::ALL]);
             }
             // An open for appending starts at the end of what the others have written.
-            self.known_size.fetch_max(self.pipeline.size().unwrap_or(0), SeqCst);
+            self.cache.note_size(self.pipeline.size().unwrap_or(0));
         }
         self.sibling_link = Some(SiblingLink { register: register.clone(), own });
     }
 
     #[inline(always)]
     pub(super) fn has_siblings(&self) -> bool {
-        self.sibling_link
-            .as_ref()
-            .is_some_and(|sibling_link| sibling_link.own.has_siblings.load(Relaxed))
+        self.sibling_link.as_ref().is_some_and(|link| link.own.has_siblings.load(Relaxed))
     }
 
     pub(super) fn yields(&self) -> bool {
-        self.sibling_link.as_ref().is_some_and(|sibling_link| sibling_link.own.yields.load(Relaxed))
+        self.sibling_link.as_ref().is_some_and(|link| link.own.yields.load(Relaxed))
     }
 
     fn each_sibling(&self, visit: impl Fn(&Open) -> Result<()>) -> Result<()> {
@@ -138,7 +128,7 @@ impl File {
 
     /// Before a call that depends on `extent`.
     pub(super) fn flush_siblings(&self, extent: Extent) -> Result<()> {
-        self.each_sibling(|other| other.send_home(extent))?;
+        self.each_sibling(|other| other.send_home())?;
         if self.yields() {
             // Ranks that have only this open still fill the node's cache.
             self.cache.invalidate([extent]);
@@ -149,19 +139,20 @@ impl File {
     /// After a write, even one that failed.
     pub(super) fn invalidate_siblings(&self, extent: Extent) -> Result<()> {
         let yielding = self.sibling_link.as_ref().filter(|_| self.yields());
-        let sent = yielding.map_or(Ok(()), |sibling_link| sibling_link.own.send_home(extent));
+        let sent = yielding.map_or(Ok(()), |link| link.own.send_home());
         sent.and(self.each_sibling(|other| {
             other.cache.invalidate([extent]);
-            Ok(())
+            other.cluster.on_other_nodes(Task::Forget)
         }))
     }
 
     /// After a resize. Only a sync makes an open forget how far its own writes reached.
     pub(super) fn resize_siblings(&self) -> Result<()> {
         self.each_sibling(|other| {
-            let synced = other.pipeline.order(Order::Sync);
-            other.forget();
-            synced
+            let synced = other.cluster.pipeline.order(Order::Sync);
+            let synced = synced.and(other.cluster.on_other_nodes(Task::Sync));
+            other.cache.forget();
+            synced.and(other.cluster.on_other_nodes(Task::Forget))
         })
     }
 }

@@ -55,8 +55,7 @@ struct Prepared {
 impl MpiFile {
     /// Collective.
     pub fn new(file: File, path: PathBuf) -> MpiFile {
-        let shared_pointer =
-            Arc::new(SharedPointer::new(file.comm(), file.is_on_one_node(), &path));
+        let shared_pointer = Arc::new(SharedPointer::new(file.comm(), file.cluster(), &path));
         MpiFile { file, shared_pointer, path, view: View::of_bytes(), position: AtomicU64::new(0) }
     }
 

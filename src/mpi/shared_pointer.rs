@@ -1,15 +1,16 @@
-//! The shared file pointer: a number in a small file, changed under a lock.
+//! The shared file pointer.
 //!
-//! On one node that file is anonymous memory. On several it is a side file beside the home file,
-//! made at the pointer's first use and reached through a descriptor of the directory. So neither a
-//! `chdir` nor a rename can make two ranks use different ones.
+//! On one node it is a number in anonymous memory, changed under a lock. On several, the first
+//! node's service keeps it. With no service it is a side file beside the home file, made at the
+//! pointer's first use and reached through a descriptor of the directory. So neither a `chdir` nor
+//! a rename can make two ranks use different ones.
 
 use std::fs::File;
 use std::io::ErrorKind;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use bytemuck::{Pod, Zeroable};
@@ -19,6 +20,7 @@ use rustix::fs::{
 use rustix::io::{Errno, retry_on_intr};
 
 use super::name::directory_of;
+use crate::cluster::Cluster;
 use crate::comm::{Comm, Reduction};
 use crate::error::{Context, Result, optional};
 use crate::shm::Handle;
@@ -60,9 +62,20 @@ enum Place {
     /// There is only one rank.
     Private(AtomicU64),
     /// Rank 0 keeps the table open for the others.
-    Memory { handle: Handle, slot: u64, table: Option<Arc<Table>> },
+    Memory {
+        handle: Handle,
+        slot: u64,
+        table: Option<Arc<Table>>,
+    },
+    Service {
+        cluster: Arc<Cluster>,
+        used: AtomicBool,
+    },
     /// A program that never uses the pointer does not hear of a failure to open the directory.
-    SideFile { directory: Result<OwnedFd>, number: u64 },
+    SideFile {
+        directory: Result<OwnedFd>,
+        number: u64,
+    },
 }
 
 pub struct SharedPointer {
@@ -86,11 +99,13 @@ fn side_file_name(number: u64) -> String {
 
 impl SharedPointer {
     /// Collective. The pointer starts at zero.
-    pub fn new(comm: &(dyn Comm + 'static), on_one_node: bool, path: &Path) -> SharedPointer {
+    pub fn new(comm: &(dyn Comm + 'static), cluster: &Arc<Cluster>, path: &Path) -> SharedPointer {
         let place = if comm.size() == 1 {
             Place::Private(AtomicU64::new(0))
+        } else if cluster.peers().is_some() {
+            Place::Service { cluster: cluster.clone(), used: AtomicBool::new(false) }
         } else {
-            SharedPointer::agree_on_place(comm, on_one_node, path)
+            SharedPointer::agree_on_place(comm, cluster.is_alone(), path)
         };
         SharedPointer { place, path: path.to_owned(), opened: Mutex::new(None) }
     }
@@ -126,11 +141,18 @@ impl SharedPointer {
         opened.map(File::from).context("create the shared pointer's side file beside", &self.path)
     }
 
-    /// Replaces the pointer by what `change` makes of it, and returns the old value.
-    fn update(&self, change: impl FnOnce(u64) -> u64) -> Result<u64> {
+    /// Advances the pointer by `value`, or sets it. Returns the old value.
+    fn update(&self, advance: bool, value: u64) -> Result<u64> {
+        let change = |old: u64| if advance { old.saturating_add(value) } else { value };
         let (_turn, mut opened) = (exclude_other_threads(), self.opened());
         let (file, slot) = match (&self.place, opened.clone()) {
             (Place::Private(value), _) => return Ok(value.swap(change(value.load(SeqCst)), SeqCst)),
+            (Place::Service { cluster, used }, _) => {
+                used.store(true, SeqCst);
+                return Ok(cluster
+                    .move_shared_pointer(advance, value)
+                    .expect("there is a service"));
+            }
             (Place::Memory { slot, .. }, Some(file)) => (file, *slot),
             (Place::Memory { slot, table: Some(table), .. }, None) => (table.file.clone(), *slot),
             (Place::Memory { slot, handle, .. }, None) => (Arc::new(handle.open()?), *slot),
@@ -154,7 +176,7 @@ impl SharedPointer {
 
     /// Returns the value before.
     pub fn advance(&self, etypes: u64) -> Result<u64> {
-        self.update(|old| old.saturating_add(etypes))
+        self.update(true, etypes)
     }
 
     /// Advances by every rank's `etypes` in rank order, and returns where this rank's begin.
@@ -168,12 +190,16 @@ impl SharedPointer {
     }
 
     pub fn set(&self, offset: u64) -> Result<()> {
-        self.update(|_| offset).map(drop)
+        self.update(false, offset).map(drop)
     }
 
     /// For every rank, while none uses the pointer. One that nobody has used is zero already.
     pub(super) fn rewind(&self) -> Result<()> {
-        let used = matches!(self.place, Place::Private(_)) || self.opened().is_some();
+        let used = match &self.place {
+            Place::Private(_) => true,
+            Place::Service { used, .. } => used.swap(false, SeqCst),
+            _ => self.opened().is_some(),
+        };
         if used { self.set(0) } else { Ok(()) }
     }
 

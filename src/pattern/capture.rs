@@ -85,8 +85,8 @@ pub struct Tap {
 }
 
 impl Tap {
-    pub fn new(observer: Observer) -> Tap {
-        let tap = Tap { observer: Arc::new(observer), helper: OnceLock::new() };
+    pub fn new(observer: Arc<Observer>) -> Tap {
+        let tap = Tap { observer, helper: OnceLock::new() };
         if tap.observer.is_tracing() {
             // A leader has transfers to trace even if it never makes a request.
             tap.helper().inspect(|helper| helper.wake());
@@ -99,11 +99,6 @@ impl Tap {
             Helper::shared().inspect(|helper| helper.desk.observers().push(self.observer.clone()))
         };
         self.helper.get_or_init(join).as_deref()
-    }
-
-    /// Returns once none of this process's threads is reading ahead, and none will.
-    pub fn stop_reading_ahead(&self) {
-        self.observer.stop_reading_ahead();
     }
 
     /// An `urgent` record is worth waking the helper for.

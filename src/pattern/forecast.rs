@@ -20,6 +20,18 @@ pub enum Forecast {
     Requests(Vec<Strided>),
 }
 
+/// What a forecast has to go by, beside the node's own streams.
+#[derive(Clone, Copy)]
+pub struct Outlook {
+    /// The ranks that may be sharing out a request, and the nodes that read for them.
+    pub ranks: u64,
+    pub nodes: u64,
+    /// The bytes that each of those nodes may read ahead.
+    pub room: u64,
+    /// Where the next stream that any node has announced began.
+    pub next_stream: Option<u64>,
+}
+
 #[derive(Default)]
 pub struct Forecaster {
     /// The stream that was last read ahead for, by its start and step.
@@ -30,26 +42,26 @@ pub struct Forecaster {
 }
 
 impl Forecaster {
-    /// `request` is the latest of `streams[own]`. All of `streams` share `room` bytes.
+    /// `request` is the latest of `streams[own]`.
     pub fn next(
         &mut self,
         request: &Strided,
         streams: &[Stream],
         own: usize,
-        room: u64,
+        outlook: Outlook,
     ) -> Option<Forecast> {
-        let stream = streams[own];
+        let (stream, ranks, room) = (streams[own], outlook.ranks, outlook.room * outlook.nodes);
         // A large first request that the ranks share out most likely begins a sweep.
         let Stream { reach, bytes, .. } = stream;
         if stream.count == 1
             && reach.len >= OPENING
             && bytes < reach.len
-            && bytes * streams.len() as u64 >= reach.len
+            && bytes.saturating_mul(ranks) >= reach.len
         {
             self.stream = (stream.start(), 0);
             let first = reach
                 .offset
-                .saturating_sub((bytes * streams.len() as u64 - reach.len).min(OPENING / 8));
+                .saturating_sub((bytes.saturating_mul(ranks) - reach.len).min(OPENING / 8));
             return Some(Forecast::Stretch(Extent::new(
                 first,
                 (reach.end() - first + OPENING / 4).min(room),
@@ -72,7 +84,7 @@ impl Forecaster {
         // Ranks that have not made their second request yet may be partners too.
         let presumed = stream.reach.len >= step / 2
             && stream.bytes < step - step / 4
-            && stream.bytes * streams.len() as u64 >= step;
+            && stream.bytes.saturating_mul(ranks) >= step;
         let fills_its_step =
             presumed || partners.clone().map(|other| other.bytes).sum::<u64>() >= step - step / 4;
         if stream.step > 0 && fills_its_step {
@@ -86,9 +98,12 @@ impl Forecaster {
             let others = streams.iter().filter(|other| other.count > 0 && !is_partner(other));
             let limit = others
                 .map(Stream::start)
+                .chain(outlook.next_stream)
                 .filter(|&start| start >= stream.start() + step && start > from)
                 .min();
-            let grown = (GROWTH * stream.count).saturating_mul(step).clamp(DISTANCE.0, DISTANCE.1);
+            let grown = (GROWTH * stream.count)
+                .saturating_mul(step)
+                .clamp(DISTANCE.0, DISTANCE.1 * outlook.nodes);
             // The request under way, and at least the next.
             let distance = grown.max(step.saturating_mul(2)).min(share);
             return self.stretch(from, distance, limit.unwrap_or(Extent::LIMIT));
@@ -142,7 +157,8 @@ mod tests {
             let streams: Vec<_> = (0..starts.len())
                 .map(|rank| trackers[rank].observe(&request(rank), Moment(0)))
                 .collect();
-            forecaster.next(&request(0), &streams, 0, room).inspect(|_| forecaster.accept())
+            let outlook = Outlook { ranks: starts.len() as u64, nodes: 1, room, next_stream: None };
+            forecaster.next(&request(0), &streams, 0, outlook).inspect(|_| forecaster.accept())
         };
         (0..steps).map(after).collect()
     }

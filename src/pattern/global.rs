@@ -1,18 +1,23 @@
-//! The global pattern: every local rank's present streams, in shared memory.
+//! The global pattern: every local rank's present streams, in shared memory, and where the streams
+//! of other nodes' ranks began.
 
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use super::forecast::{Forecast, Forecaster};
+use super::forecast::{Forecast, Forecaster, Outlook};
 use super::trace::Writer;
-use super::{Record, Stream, Tracker};
+use super::{Audience, Record, Stream, Tracker};
 use crate::backlog::Backlog;
 use crate::cache::{Cache, Fetchers, Use};
+use crate::cluster::Cluster;
 use crate::comm::Node;
 use crate::error::Result;
-use crate::extent::Operation;
+use crate::extent::{Extent, Operation};
 use crate::request::Strided;
 use crate::shm::{Arena, Locked, Table};
 use crate::stats::Stats;
+
+/// How far beyond its read-ahead a stream looks for the start of another: past its next two stretches.
+const LOOKOUT: u64 = 32 << 20;
 
 #[derive(Default)]
 struct Own {
@@ -21,6 +26,9 @@ struct Own {
     trace: Option<Writer>,
     forecaster: Forecaster,
     fetchers: Fetchers,
+    /// The start of the stream that other nodes know of, and of the next one after it.
+    announced: Option<u64>,
+    next_stream: Option<u64>,
 }
 
 impl Own {
@@ -37,6 +45,7 @@ impl Own {
 pub struct Observer {
     pub(super) records: Backlog<Record>,
     cache: Arc<Cache>,
+    cluster: Arc<Cluster>,
     stats: Arc<Stats>,
     place: usize,
     own: Mutex<Own>,
@@ -49,13 +58,14 @@ impl Observer {
         arena: &mut Arena,
         node: &Node,
         cache: Arc<Cache>,
-        stats: Arc<Stats>,
+        cluster: Arc<Cluster>,
     ) -> Result<Observer> {
         let streams = Locked::new(arena.table(node.size)?, arena)?;
         Ok(Observer {
             records: Backlog::default(),
             cache,
-            stats,
+            stats: cluster.pipeline.store.stats.clone(),
+            cluster,
             place: node.place,
             own: Mutex::default(),
             streams,
@@ -80,8 +90,9 @@ impl Observer {
             own.trace(|trace| trace.request(&record));
             requests = true;
             if record.operation == Operation::Read {
-                last_read = (record.cached && self.cache.reads_ahead()).then_some(record.file);
-                if let Some(request) = &last_read {
+                last_read =
+                    record.cached.filter(|_| self.cache.reads_ahead()).map(|it| (record.file, it));
+                if let Some((request, Audience::Node)) = &last_read {
                     self.cache.observe(request, stream.count >= 3, &mut own.fetchers);
                 }
             }
@@ -95,8 +106,8 @@ impl Observer {
             self.cache.protect(reads.iter().filter_map(Stream::looping_since).min());
             drop(streams);
             tracing::debug!(place = self.place, read = ?latest[0], write = ?latest[1], "pattern");
-            if let Some(request) = last_read {
-                self.read_ahead(&mut own, &request, &reads);
+            if let Some((request, audience)) = last_read {
+                self.read_ahead(&mut own, &request, audience, &reads);
             }
         }
         for event in self.stats.events.get().into_iter().flat_map(Backlog::take) {
@@ -106,25 +117,50 @@ impl Observer {
         requests || events
     }
 
-    fn read_ahead(&self, own: &mut Own, request: &Strided, reads: &[Stream]) {
-        let Some(forecast) =
-            own.forecaster.next(request, reads, self.place, self.cache.room_ahead())
-        else {
+    fn read_ahead(&self, own: &mut Own, request: &Strided, audience: Audience, reads: &[Stream]) {
+        let (ranks, nodes) = match audience {
+            Audience::Node => (reads.len(), 1),
+            Audience::Job => {
+                (self.cluster.pipeline.processes, self.cluster.partition.aggregators())
+            }
+        };
+        let (stream, room) = (reads[self.place], self.cache.room_ahead());
+        let next_stream = own.next_stream.filter(|_| own.announced == Some(stream.start()));
+        let outlook = Outlook { ranks: ranks as u64, nodes: nodes as u64, room, next_stream };
+        let Some(forecast) = own.forecaster.next(request, reads, self.place, outlook) else {
             return;
         };
-        let (places, expected) = match forecast {
-            Forecast::Stretch(extent) => {
-                self.cache.lift_along(extent);
-                (vec![Strided::contiguous(extent)], Use::InOrder)
+        let stretches = match (&forecast, audience) {
+            (Forecast::Stretch(extent), Audience::Node) => vec![*extent],
+            (Forecast::Stretch(extent), Audience::Job) => self.cluster.aggregated_here(*extent),
+            (Forecast::Requests(_), _) => Vec::new(),
+        };
+        stretches.iter().for_each(|&stretch| self.cache.lift_along(stretch));
+        let (places, expected) = match (forecast, audience) {
+            (Forecast::Requests(requests), Audience::Node) => {
+                (requests, Use::Scattered(reads.len()))
             }
-            Forecast::Requests(requests) => (requests, Use::Scattered(reads.len())),
+            _ => (stretches.iter().copied().map(Strided::contiguous).collect(), Use::InOrder),
         };
         if self.cache.read_ahead(&places, expected, &mut own.fetchers) {
             own.forecaster.accept();
+            if let ([stretch], Audience::Node) = (&stretches[..], audience) {
+                self.look_out(own, stream, *stretch);
+            }
         }
     }
 
-    pub(super) fn stop_reading_ahead(&self) {
+    /// Finds where the next stretches should stop. The disks are at work on this one meanwhile.
+    fn look_out(&self, own: &mut Own, stream: Stream, stretch: Extent) {
+        if own.announced.replace(stream.start()) != Some(stream.start()) {
+            self.cluster.announce_stream(stream.start());
+        }
+        let from = (stream.start() + stream.step.unsigned_abs()).max(stream.reach.end());
+        own.next_stream = self.cluster.next_stream(Extent::between(from, stretch.end() + LOOKOUT));
+    }
+
+    /// Returns once none of this process's threads is reading ahead, and none will.
+    pub fn stop_reading_ahead(&self) {
         self.cache.stop_reading_ahead();
         // The last requests still count toward their segments' locality.
         self.catch_up();

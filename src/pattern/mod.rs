@@ -26,6 +26,15 @@ pub struct Record {
     /// Which of the open's collective calls this is, from one. Zero if it is independent.
     pub call: u64,
     pub file: Strided,
-    /// Whether the read goes through this node's cache, and so gains from reading ahead.
-    pub cached: bool,
+    /// `None` unless it is a read that gains from reading ahead.
+    pub cached: Option<Audience>,
+}
+
+/// Whose ranks a node reads for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audience {
+    /// It reads all that its own ranks want.
+    Node,
+    /// It reads its own domains for the ranks of all nodes.
+    Job,
 }

@@ -5,8 +5,8 @@ mod value;
 
 pub use sources::Sources;
 pub use value::{
-    Admit, Bandwidth, Count, Directories, Drain, Formula, Layout, Lift, Policy, Size, Value,
-    Visibility,
+    Admit, Bandwidth, Count, Directories, Drain, Formula, Layout, Lift, Policy, Size, Switch,
+    Value, Visibility,
 };
 
 use std::ffi::OsStr;
@@ -62,6 +62,7 @@ settings! {
     cost_model: Formula = Formula::Full,
     drain: Drain = Drain::Sync,
     visibility: Visibility = Visibility::Immediate,
+    service: Switch = Switch::On,
     lift: Lift = Lift::Auto,
     /// Unset: the two parts of a segment follow from the device figures.
     segment_head: Option<Size<4096>> = None,

@@ -104,6 +104,10 @@ choice! {
     Visibility { Immediate = "immediate", Sync = "sync", }
 }
 choice! {
+    /// Whether nodes answer each other's requests.
+    Switch { On = "on", Off = "off", }
+}
+choice! {
     /// Which segments are read whole, with their heads kept on flash.
     Lift {
         /// Those with strong locality.

@@ -12,7 +12,6 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
 use bytemuck::{Pod, Zeroable};
 use rustix::fs::{MemfdFlags, Mode, fchmod, memfd_create};
@@ -162,9 +161,10 @@ impl Arena {
         Ok(Table { bytes: self.carve(size_of::<T>() * len)?, len, content: PhantomData })
     }
 
-    /// Flags that synchronise themselves, and so need no lock.
-    pub fn flags(&mut self, len: usize) -> Result<Table<AtomicBool>> {
-        Ok(Table { bytes: self.carve(len)?, len, content: PhantomData })
+    /// Values that synchronise themselves, and so need no lock.
+    pub fn atomics<T: Zeroable + Sync>(&mut self, len: usize) -> Result<Table<T>> {
+        const { assert!(align_of::<T>() <= CACHE_LINE) };
+        Ok(Table { bytes: self.carve(size_of::<T>() * len)?, len, content: PhantomData })
     }
 }
 

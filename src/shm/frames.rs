@@ -53,7 +53,7 @@ impl Frames {
             free: Locked::new(arena.table(capacity)?, arena)?,
             counts: arena.shared()?,
             slab,
-            allocated: arena.flags(bytes.div_ceil(slab))?,
+            allocated: arena.atomics(bytes.div_ceil(slab))?,
             allocating: Locked::new((), arena)?,
             entered: (0..bytes.div_ceil(slab)).map(|_| AtomicBool::new(false)).collect(),
         })

@@ -44,7 +44,7 @@ impl Pipeline {
                 Limit::Until(deadline) => Moment::now() >= deadline,
                 Limit::WithoutProgress(patience) => last_progress.elapsed() >= patience,
             };
-            let is_gone = self.place > 0 && self.orders.leader_exited.load(SeqCst);
+            let is_gone = !self.is_leader && self.orders.leader_exited.load(SeqCst);
             if is_over || is_gone || self.stage.is_stuck(STUCK) {
                 return None;
             }

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use super::{Budget, Mover, Order, Pipeline, Readers};
 use crate::comm::threads::ThreadComm;
-use crate::comm::{Census, Host};
+use crate::comm::{Census, Host, Team};
 use crate::extent::Extent;
 use crate::settings::{Settings, Sources};
 use crate::shm::Arena;
@@ -26,6 +26,7 @@ pub const BLOCK: u64 = 8192;
 /// One node's open of an empty file.
 pub struct Fixture {
     pub pipeline: Arc<Pipeline>,
+    pub team: Team,
     pub arena: Arena,
     pub settings: Settings,
     home: std::fs::File,
@@ -77,15 +78,16 @@ impl Fixture {
         let hints = hints.map(|(name, value)| (format!("slacache_{name}"), value.into())).into();
         let (settings, _) = Sources { hints, variables: Vec::new() }.resolve().unwrap();
         let comm = ThreadComm::world(1).remove(0);
-        let census = Census::take(&comm, Host(0), [0; 2]);
+        let census = Census::take(&comm, Host(0), [0; 4]);
         let (node, mut arena) = census.group(&comm, &[0], &mut false).unwrap();
+        let team = Team { comm: Box::new(comm), node };
         let access = Access::new(&path, true, true);
         access.open(OFlags::empty()).unwrap();
         let store = Arc::new(Store::new(&mut arena, access, &settings).unwrap());
         let budget = Budget::new(&settings, 1, 0);
         let pipeline =
-            Arc::new(Pipeline::new(&mut arena, store, &settings, &node, budget).unwrap());
-        Fixture { pipeline, arena, settings, home, _directory: directory }
+            Arc::new(Pipeline::new(&mut arena, store, &settings, &team, budget).unwrap());
+        Fixture { pipeline, team, arena, settings, home, _directory: directory }
     }
 
     fn mover(&self) -> Mover {
@@ -126,7 +128,7 @@ impl Fixture {
     }
 
     pub fn stage(&self, pieces: &[Piece<'_>]) {
-        self.pipeline.write(pieces, false).unwrap();
+        self.pipeline.write(pieces, Some(0)).unwrap();
     }
 
     fn read(&self, cell: &Cell) {

@@ -3,7 +3,6 @@
 //! Ranks copy their pieces straight into the shared blocks of the stage, and the [`Mover`] writes
 //! what has joined up while the ranks go on. A read looks at the same levels, from the top.
 
-mod behind;
 mod budget;
 mod buffer;
 mod coverage;
@@ -19,7 +18,7 @@ mod worker;
 
 pub use budget::Budget;
 pub use ending::Limit;
-pub use mover::Mover;
+pub use mover::{FailedClose, Mover};
 pub use orders::Order;
 pub use pipeline::Pipeline;
 pub use read::Readers;

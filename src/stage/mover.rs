@@ -36,6 +36,15 @@ enum Way {
     Rescue,
 }
 
+/// Why a close failed, and what became of the data that the home file lacks.
+#[derive(Debug)]
+pub struct FailedClose {
+    pub error: Error,
+    /// Whether some is durable on flash, and whether some is gone.
+    pub kept: bool,
+    pub lost: bool,
+}
+
 pub struct Mover {
     pipeline: Arc<Pipeline>,
     tier: Option<Tier>,
@@ -95,7 +104,9 @@ impl Mover {
             return (batch.pieces.clone(), Vec::new());
         }
         let model = router.model(store, operation);
-        let processes = batch.writers.iter().collect::<HashSet<_>>().len() as u64;
+        // The other nodes use the same servers, and are taken to be as busy as this one.
+        let writers = batch.writers.iter().collect::<HashSet<_>>().len();
+        let processes = (writers * self.pipeline.nodes).min(self.pipeline.processes) as u64;
         let load = Load { processes, queued: way != Way::Copies };
         let (mut home, mut flash) = (Vec::new(), BTreeMap::<Group, Vec<Piece<'a>>>::new());
         let (mut previous_end, mut writers) = (self.position, batch.writers.iter());
@@ -304,7 +315,7 @@ impl Mover {
     }
 
     /// Stops until the next order, and lets the ranks and any guests know why.
-    pub(super) fn stall(&mut self, error: &Error) {
+    fn stall(&mut self, error: &Error) {
         self.pipeline.failures.set_stall(Some(error.clone()));
         if let Some(tier) = &mut self.tier {
             tier.turn_guests_away(error);
@@ -378,7 +389,7 @@ impl Mover {
     }
 
     /// Stores everything for good. No rank may be using the file.
-    pub fn close(mut self) -> Result<()> {
+    pub fn close(mut self) -> Result<(), FailedClose> {
         self.closing = true;
         let stored = match self.is_writing() {
             true => {
@@ -386,26 +397,27 @@ impl Mover {
             }
             false => self.move_all(),
         };
-        let mut outcome = stored.map_err(|unstored| unstored.error);
         let is_dirty = self.is_writing() && self.pipeline.stage.blocks() > 0;
-        assert!(outcome.is_err() || !is_dirty, "a close left staged data");
-        if let Err(error) = &mut outcome
-            && self.tier.is_some()
-            && self.is_writing()
-        {
-            let blocks = self.pipeline.stage.list();
-            let rescued =
-                self.flush_each(&blocks, |mover, batch, _| mover.store(batch, Way::Rescue));
-            if self.tier.as_mut().map_or(Ok(()), Tier::rescue).is_ok()
-                && rescued.is_ok()
-                && self.pipeline.store.flash.undrained_bytes() > 0
-            {
-                error.message += "; the rest is kept on flash for `slacache drain`";
-            }
-        }
+        assert!(stored.is_err() || !is_dirty, "a close left staged data");
+        let outcome = stored.map_err(|it| self.rescue(it.error));
         if let Some(tier) = self.tier.take() {
             tier.close();
         }
         outcome
+    }
+
+    /// Keeps on flash what the home file would not take.
+    fn rescue(&mut self, error: Error) -> FailedClose {
+        let (pipeline, mut committed) = (self.pipeline.clone(), false);
+        if self.is_writing() && self.tier.is_some() {
+            let store =
+                |mover: &mut Mover, batch: &FlushBatch<'_>, _| mover.store(batch, Way::Rescue);
+            // What this cannot store stays staged, and counts as lost below.
+            let _ = self.flush_each(&pipeline.stage.list(), store);
+            committed = self.tier.as_mut().is_some_and(|tier| tier.rescue().is_ok());
+        }
+        let on_flash = pipeline.store.flash.undrained_bytes() > 0;
+        let staged = self.is_writing() && pipeline.stage.blocks() > 0;
+        FailedClose { error, kept: on_flash && committed, lost: staged || on_flash && !committed }
     }
 }

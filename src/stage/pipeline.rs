@@ -5,22 +5,23 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
-use super::behind::Behind;
 use super::budget::Budget;
 use super::buffer::Stage;
 use super::failures::Failures;
 use super::orders::{Order, Orders};
-use crate::comm::Node;
-use crate::error::Result;
+use crate::comm::{NodeId, Team};
+use crate::error::{Error, Result};
 use crate::extent::{Extent, Operation, Rank};
 use crate::route::Router;
-use crate::settings::{Drain, Settings, Visibility};
+use crate::settings::{Drain, Settings};
 use crate::shm::{Arena, Frames, Shared};
 use crate::span::Piece;
 use crate::store::Store;
 
 /// A run of full blocks is worth writing at once from this length.
 pub const LONG_RUN: u64 = 1 << 20;
+/// Bounds the lists that staging a request builds.
+const BATCH_PIECES: usize = 2048;
 /// The most memory that is made ready for writes that have yet to come.
 const MOST_WARMED: u64 = 64 << 20;
 
@@ -30,16 +31,19 @@ pub struct Pipeline {
     pub frames: Arc<Frames>,
     pub budget: Budget,
     pub(super) stage: Stage,
-    pub(crate) orders: Shared<Orders>,
-    pub(crate) behind: Behind,
+    pub(super) orders: Shared<Orders>,
     pub(super) failures: Failures,
     /// The stage's `copies_from` at which this process last waited for outside writers.
     pub(super) writers_awaited: AtomicU64,
     /// Whether sync and close may leave data on flash.
     pub(super) lazy: bool,
-    pub(crate) visibility: Visibility,
     pub ranks_on_node: usize,
-    pub(super) place: Rank,
+    pub(super) is_leader: bool,
+    /// This rank's number in the job, where each node's ranks are numbered in a row.
+    pub process: Rank,
+    pub processes: usize,
+    node: NodeId,
+    pub(super) nodes: usize,
 }
 
 impl Pipeline {
@@ -47,9 +51,10 @@ impl Pipeline {
         arena: &mut Arena,
         store: Arc<Store>,
         settings: &Settings,
-        node: &Node,
+        team: &Team,
         budget: Budget,
     ) -> Result<Pipeline> {
+        let node = &team.node;
         let frames = Arc::new(Frames::new(arena, budget.block, budget.frames())?);
         Ok(Pipeline {
             store,
@@ -58,13 +63,15 @@ impl Pipeline {
             frames,
             budget,
             orders: arena.shared()?,
-            behind: Behind::default(),
             failures: Failures::new(arena)?,
             writers_awaited: AtomicU64::new(0),
             lazy: settings.drain == Drain::Lazy,
-            visibility: settings.visibility,
             ranks_on_node: node.size,
-            place: node.place,
+            is_leader: node.is_leader(),
+            process: node.ranks_before + node.place,
+            processes: team.comm.size(),
+            node: node.number,
+            nodes: node.count,
         })
     }
 
@@ -149,26 +156,48 @@ impl Pipeline {
         self.failures.outcome_of(order)
     }
 
+    /// Drops the copies on flash, and admits no more: the file is changing.
+    pub fn stop_copying(&self) -> Result<()> {
+        let is_copying = self.store.flash.is_owned() && !self.orders.writing.load(SeqCst);
+        if is_copying { self.order(Order::BeginWriting) } else { Ok(()) }
+    }
+
     /// Fails while the node takes no writes.
     pub fn before_writing(&self) -> Result<()> {
-        if self.store.flash.is_owned() && !self.orders.writing.load(SeqCst) {
-            return self.order(Order::BeginWriting);
+        self.stop_copying().and_then(|()| self.failures.check_stall())
+    }
+
+    /// Hands `pieces` to `take` in batches, cut at the boundaries of blocks.
+    pub fn in_blocks<'a>(
+        &self,
+        pieces: &[Piece<'a>],
+        mut take: impl FnMut(&[Piece<'a>]) -> Result<()>,
+    ) -> Result<()> {
+        let block = self.budget.block;
+        let is_cut = |piece: &Piece<'_>| block.of(piece.offset) == block.of(piece.end() - 1);
+        if pieces.len() <= BATCH_PIECES && pieces.iter().all(is_cut) {
+            return take(pieces);
         }
-        self.failures.check_stall()
+        let (mut cut, mut batch) =
+            (pieces.iter().flat_map(|piece| piece.cut(block.bytes())), Vec::new());
+        loop {
+            batch.clear();
+            batch.extend(cut.by_ref().take(BATCH_PIECES));
+            if batch.is_empty() {
+                return Ok(());
+            }
+            take(&batch)?;
+        }
     }
 
     /// Stages `pieces`, none of which crosses a block boundary, waiting for room if need be.
-    /// Aggregated pieces count as the work of one writer.
-    pub fn write(&self, mut pieces: &[Piece<'_>], aggregated: bool) -> Result<()> {
+    /// Aggregated pieces have no `writer`, and count as the work of the node's aggregator.
+    pub fn write(&self, mut pieces: &[Piece<'_>], writer: Option<Rank>) -> Result<()> {
         self.before_writing()?;
-        if !aggregated {
-            self.behind.loose.store(true, Relaxed);
-        }
         let (orders, returned) = (&*self.orders, self.frames.returned());
         while !pieces.is_empty() {
             let ticket = returned.ticket();
-            let put =
-                self.stage.put(pieces, if aggregated { 0 } else { self.place }, self.stage_limit());
+            let put = self.stage.put(pieces, writer.unwrap_or(self.node), self.stage_limit());
             pieces = &pieces[put.pieces..];
             if put.pieces > 0 {
                 orders.activity.fetch_add(1, Relaxed);
@@ -187,14 +216,41 @@ impl Pipeline {
         Ok(())
     }
 
-    /// Takes back what is staged of `extents`, for a call that had to send them home and fails. Other
-    /// nodes and opens cannot tell that they are here, so a later try could undo their writes.
-    pub fn take_back(&self, extents: impl IntoIterator<Item = Extent>) {
-        self.stage.discard(extents);
-        if self.is_settled() {
-            // This ends the stall.
-            self.orders.give(Order::Settle);
+    /// Stages writes that have already returned, and that `write` has refused. They may use the
+    /// frames beyond the stage's limit. What finds no room even so is reported as lost.
+    pub fn keep_despite(&self, refusal: &Error, pieces: &[Piece<'_>], writer: Rank) {
+        let (block, mut lost) = (self.budget.block.bytes(), 0);
+        for piece in pieces.iter().flat_map(|piece| piece.cut(block)) {
+            if self.stage.put(&[piece], writer, usize::MAX).pieces == 0 {
+                lost += piece.bytes();
+            }
         }
+        if lost > 0 {
+            let message = format!(
+                "{refusal}; {lost} bytes that had been written found no room, and were dropped"
+            );
+            self.store.home.rejections.add_loss(Error::new(refusal.kind, message));
+        }
+    }
+
+    /// Ends a call that has `staged` its `extents`, up to `end`, and must have them in the home
+    /// file. If that fails it takes them back: other nodes and opens cannot tell that they are
+    /// here, so a later try could undo their writes.
+    pub fn send_through(
+        &self,
+        staged: Result<()>,
+        extents: impl IntoIterator<Item = Extent>,
+        end: u64,
+    ) -> Result<()> {
+        if let Err(error) = staged.and_then(|()| self.order(Order::Settle)) {
+            self.stage.discard(extents);
+            if self.is_settled() {
+                // This ends the stall.
+                self.orders.give(Order::Settle);
+            }
+            return Err(error);
+        }
+        self.store.home.rejections.check(end)
     }
 
     /// Writes `pieces` straight to the home file, unless older data for them is still on its
@@ -212,9 +268,14 @@ impl Pipeline {
         Ok(!blocked)
     }
 
-    /// The file's size, with what has not reached the home file yet.
+    /// The end of the node's last byte that the home file may still lack.
+    pub fn pending_end(&self) -> u64 {
+        self.stage.pending_end()
+    }
+
+    /// The file's size, with what this node has yet to send home.
     pub fn size(&self) -> Result<u64> {
-        let pending = self.stage.pending_end().max(self.behind.pending_end());
+        let pending = self.pending_end();
         Ok(self.store.home.stamp()?.size.max(pending))
     }
 }

@@ -143,7 +143,7 @@ impl Pipeline {
         if self.router.model(&self.store, Operation::Read).route(request, load) == Route::Home {
             return;
         }
-        self.copy(&fetched.existing().collect::<Vec<_>>(), self.place, begun);
+        self.copy(&fetched.existing().collect::<Vec<_>>(), self.process, begun);
     }
 
     /// Copies go to flash this many blocks at a time.

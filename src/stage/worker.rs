@@ -1,7 +1,7 @@
 //! The thread that runs the mover, and decides what it does when.
 //!
-//! In order: the ranks' orders; long runs of full blocks; what other nodes may be waiting for;
-//! anything, once room is short; pages for the first round, if the program pauses before it; and, when
+//! In order: the ranks' orders; long runs of full blocks; anything,
+//! once room is short; pages for the first round, if the program pauses before it; and, when
 //! it has gone quiet, the rest of the stage and then the rebuilder.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use rangemap::RangeSet;
 
-use super::mover::Mover;
+use super::mover::{FailedClose, Mover};
 use super::orders::Order;
 use super::pipeline::{LONG_RUN, Pipeline};
 use crate::clock::Moment;
@@ -71,15 +71,6 @@ impl Schedule {
         } else if let Some(run) = self.long_run(completed, mover.position()) {
             self.pressed_since = None;
             Some(run)
-        } else if let Some(calls) = pipeline.behind.due() {
-            // Other nodes wait for this, so they must hear of any failure.
-            if let Err(unstored) = mover.settle() {
-                mover.stall(&unstored.error);
-                return Ok(Next::Now);
-            }
-            self.full.clear();
-            pipeline.behind.settled(calls, &pipeline.store.home);
-            return Ok(Next::Now);
         } else if !self.is_pressed() {
             self.pressed_since = None;
             None
@@ -166,7 +157,7 @@ impl MoverThread {
         self.mover.lock().expect("a panic in the mover ends the process")
     }
 
-    fn run(&self, mut schedule: Schedule) -> Result<()> {
+    fn run(&self, mut schedule: Schedule) -> Result<(), FailedClose> {
         let pipeline = schedule.pipeline.clone();
         let Pipeline { orders, failures, .. } = &*pipeline;
         loop {
@@ -187,7 +178,6 @@ impl MoverThread {
                 failures.set_outcome(order, outcome);
             });
             let next = if failures.check_stall().is_err() {
-                pipeline.behind.failed(&pipeline.store.home);
                 Next::WhenWoken
             } else {
                 schedule.step(mover).unwrap_or_else(|unstored| {
@@ -209,7 +199,7 @@ impl MoverThread {
 pub struct Worker {
     pipeline: Arc<Pipeline>,
     shared: Arc<MoverThread>,
-    thread: JoinHandle<Result<()>>,
+    thread: JoinHandle<Result<(), FailedClose>>,
 }
 
 impl Worker {
@@ -243,7 +233,7 @@ impl Worker {
     }
 
     /// Has the mover store everything for good, and ends its thread.
-    pub fn close(self) -> Result<()> {
+    pub fn close(self) -> Result<(), FailedClose> {
         self.shared.over.store(true, SeqCst);
         self.pipeline.orders.activity.fetch_add(1, SeqCst);
         self.pipeline.orders.work.notify();

@@ -81,7 +81,19 @@ impl IoPool {
         })
     }
 
-    fn offer(&self, job: Arc<Job>) {
+    /// Runs `work` beside the caller or, if the process can have no thread, at once.
+    pub fn spawn(&self, work: impl FnOnce() + Send + 'static) {
+        // Other nodes wait on such work, so a job must end rather than lose it.
+        let work =
+            || catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| std::process::abort());
+        let job: Arc<Job> = Arc::new(Mutex::new(Some(Box::new(work))));
+        if !self.offer(job.clone()) {
+            complete(&job);
+        }
+    }
+
+    /// Returns whether a thread will come to `job`.
+    fn offer(&self, job: Arc<Job>) -> bool {
         let (_signals, mut state) = (signals::defer(), lock(&self.0.state));
         if state.jobs.len() >= state.idle && state.threads.len() < MOST_THREADS {
             let queue = self.0.clone();
@@ -91,6 +103,7 @@ impl IoPool {
             state.jobs.push_back(job);
             self.0.changed.notify_one();
         }
+        !state.threads.is_empty()
     }
 }
 

@@ -1,7 +1,7 @@
 //! How opens that write a file, and have an SSD tier, know of each other.
 //!
 //! Their `ssd_dirs` may have nothing in common, so they meet on the home file: each locks one byte
-//! of it, beyond the [marks](super::Marks). While there are two, neither leaves data on flash, or
+//! of it, beyond any request. While there are two, neither leaves data on flash, or
 //! the other's writes would count as a change behind it.
 
 use std::hash::{BuildHasher, RandomState};

@@ -98,6 +98,17 @@ impl Rejections {
         self.latest.set(Some(&rejection));
     }
 
+    /// Notes writes that had returned, and that no level has room for.
+    pub fn add_loss(&self, error: Error) {
+        let earlier = self.latest.get().map_or((0, u64::MAX), |it| (it.count, it.too_large));
+        self.latest.set(Some(&Rejection { count: earlier.0 + 1, too_large: earlier.1, error }));
+    }
+
+    /// How many pieces have been dropped, and the reason for one.
+    pub fn so_far(&self) -> Option<(u64, Error)> {
+        self.latest.get().map(|rejection| (rejection.count, rejection.error))
+    }
+
     /// Fails if writes were rejected since this rank last asked.
     pub fn report(&self) -> Result<()> {
         match self.latest.get() {

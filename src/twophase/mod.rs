@@ -1,9 +1,5 @@
-//! Collective calls: what all ranks ask for, the rounds, and the exchange between nodes.
+//! Collective calls: what all ranks ask for, and the rounds that they go through together.
 
-mod domains;
-mod exchange;
-mod team;
-mod write_behind;
+mod rounds;
 
-pub use exchange::Reader;
-pub use team::{Survey, Team};
+pub use rounds::{Offer, Rounds, Survey};

@@ -13,12 +13,13 @@ enum { CHECK_POSIX, CHECK_MPI };
 
 static MPI_Info hints;
 static int64_t seed = 1, check = CHECK_POSIX, opens = 1, start_at;
-static bool create, create_only, json;
+static bool create, create_only, read_write, json;
 
 static const struct option common_options[] = {
     {"--hint", OPTION_HINT, &hints, .help = "an MPI info hint; may be repeated"},
     {"--seed", OPTION_COUNT, &seed, "decides the data and any random order", 0, INT64_MAX, NULL},
     {"--create", OPTION_FLAG, &create, .help = "before reading, make FILE"},
+    {"--read-write", OPTION_FLAG, &read_write, .help = "open FILE for both, as HDF5 does"},
     {"--create-only", OPTION_FLAG, &create_only, .help = "make FILE for later runs to read"},
     {"--check", OPTION_CHOICE, &check, "how FILE is made and read back; mpi for a placed one",
      .choices = "posix|mpi"},
@@ -116,6 +117,8 @@ static double timed_run(const struct pattern *pattern, const char *name,
                         const struct workload *work)
 {
     int mode = work->reads ? MPI_MODE_RDONLY : MPI_MODE_WRONLY | MPI_MODE_CREATE;
+    if (read_write)
+        mode = MPI_MODE_RDWR | (mode & MPI_MODE_CREATE);
     MPI_File file;
     MPI_Barrier(MPI_COMM_WORLD);
     double start = MPI_Wtime();

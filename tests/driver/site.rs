@@ -4,12 +4,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde_json::Value;
+use slacache::comm::thread_network::ThreadNetwork;
 use slacache::comm::threads::ThreadComm;
 use slacache::comm::{Comm, Host};
 use slacache::error::Result;
 use slacache::extent::Extent;
 use slacache::file::{Aggregation, File, Hints, Mode, Options};
 use slacache::request::{Request, Strided, Tiling};
+use slacache::service::Service;
 use slacache::settings::Sources;
 use tempfile::TempDir;
 
@@ -224,6 +226,10 @@ impl Job {
     }
 
     pub fn open(&self, comm: &ThreadComm) -> Result<Rank> {
+        self.open_with(comm, None)
+    }
+
+    fn open_with(&self, comm: &ThreadComm, service: Option<Arc<Service>>) -> Result<Rank> {
         let (aggregators, automatic) = ((0..self.hosts).collect(), Aggregation::Automatic);
         let options = Options {
             path: self.path.clone(),
@@ -237,6 +243,7 @@ impl Job {
                 deferred_open: false,
             },
             host: Host((comm.rank() % self.hosts) as u64),
+            service,
         };
         let file = File::open(Box::new(comm.clone()), options)?;
         Ok(Rank { file, number: comm.rank(), comm: comm.clone() })
@@ -246,8 +253,8 @@ impl Job {
     pub fn try_run(&self, work: impl Fn(&Rank) + Sync) -> Result<Stats> {
         let stats = tempfile::NamedTempFile::new().unwrap();
         let job = self.clone().set("stats", stats.path().to_str().unwrap());
-        let rank = |comm: ThreadComm| {
-            let rank = job.open(&comm)?;
+        let rank = |(comm, network): (ThreadComm, ThreadNetwork)| {
+            let rank = job.open_with(&comm, Some(Service::new(Box::new(network))))?;
             work(&rank);
             rank.barrier();
             rank.file.close()
@@ -263,7 +270,9 @@ impl Job {
                     })
                 })
             };
-            let threads: Vec<_> = ThreadComm::world(self.ranks).into_iter().map(start).collect();
+            let ends =
+                ThreadComm::world(self.ranks).into_iter().zip(ThreadNetwork::connect(self.ranks));
+            let threads: Vec<_> = ends.map(start).collect();
             threads.into_iter().try_for_each(|thread| thread.join().unwrap())
         })?;
         Ok(Stats(serde_json::from_slice(&std::fs::read(stats).unwrap()).unwrap()))

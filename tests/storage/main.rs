@@ -4,6 +4,7 @@
 mod calls;
 #[path = "../history/mod.rs"]
 mod history;
+mod parts;
 mod power;
 mod recording;
 #[allow(dead_code, reason = "shared with the driver's other tests")]

@@ -110,11 +110,13 @@ fn retry_on_a_placed_file_sends_only_what_did_not_get_there() {
 
 #[test]
 fn failed_write_never_lands_later_on_another_nodes_bytes() {
-    for collective in [false, true] {
+    for (collective, service) in [(false, "off"), (true, "off"), (false, "on")] {
         let (site, content) = (Site::new(0), noise(1, 64 * K));
         let room = Arc::new(AtomicUsize::new(0));
         on_writes_to(&site, "/f", with_room(room.clone()), || {
-            site.job("f", 2).hosts(2).run(|rank| {
+            site.job("f", 2).hosts(2).set("service", service).run(|rank| {
+                // With a service, only an atomic write must be home when it returns.
+                rank.file.set_atomic(service == "on").unwrap();
                 let mut bytes = [0xee; 8 * K];
                 let request = Request::new(vector(rank.number * 8, 8, 16, K), &mut bytes);
                 let file = &rank.file;

@@ -10,6 +10,7 @@ use super::entry::Entry;
 use super::manifest::{Content, Manifest};
 use super::marker::Marker;
 use super::recovery::{self, Choice};
+use super::roster::Roster;
 use super::{lookup, space};
 use crate::error::{Kind, Result};
 use crate::settings::Settings;
@@ -177,7 +178,9 @@ fn describe(entry: &Entry, home: Option<&HomeFile<'_>>, log_bytes: u64) -> Optio
         Content::Clean { .. } | Content::Empty => {}
         Content::Undrained(undrained) => {
             status.undrained_bytes = undrained.bytes;
-            let fits = status.in_use || recovery::fits(entry, &manifest, &home, now);
+            let fits = status.in_use
+                || Roster::lists(entry, &undrained.stamp)
+                || recovery::fits(entry, &manifest, &home, now);
             let changed =
                 || "the home file has changed or moved since; see `slacache drain --help`".into();
             status.problem = undrained.failure.clone().or_else(|| (!fits).then(changed));

@@ -9,6 +9,7 @@ use super::entry::Entry;
 use super::manifest::Manifest;
 use super::marker::{Amendment, Marker};
 use super::recovery::{Choice, read_manifest, resolve};
+use super::roster;
 use crate::comm::Host;
 use crate::error::{Error, Kind, Result};
 use crate::store::Progress;
@@ -40,12 +41,14 @@ pub(super) fn follow_markers_of(
     choice: Choice,
     progress: Progress<'_>,
 ) -> Result<u64> {
-    let (now, mut bytes) = (Stamp::of(file), 0);
+    let now = Stamp::of(file);
     let earlier = Marker::pointer(home, file).filter(|directory| directory != home.directory());
     let on_flash = areas.iter().map(|area| (area.0.as_path(), false));
     // Only on the file's own file system does an inode number stand for one file.
-    let at_home = [home.directory()].into_iter().chain(earlier.as_deref()).map(|it| (it, true));
-    for (directory, is_at_home) in on_flash.chain(at_home) {
+    let at_home = Vec::from_iter([home.directory()].into_iter().chain(earlier.as_deref()));
+    let first_area = areas.first().map(|area| area.0.as_path());
+    let mut bytes = roster::recover(home, file, &at_home, first_area, choice, progress)?;
+    for (directory, is_at_home) in on_flash.chain(at_home.into_iter().map(|it| (it, true))) {
         let path = Marker::path(directory, now.inode);
         let marker = match Marker::read(&path) {
             Ok(None) => continue,

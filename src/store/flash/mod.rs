@@ -23,6 +23,7 @@ mod marker;
 mod probe;
 mod rebuilder;
 pub mod recovery;
+mod roster;
 mod space;
 mod tables;
 mod tier;
@@ -34,6 +35,7 @@ pub use deletion::Doomed;
 pub use heads::Heads;
 pub use log::Group;
 pub use probe::Probe;
+pub use roster::{Part, Roster, hosts};
 pub use tier::{Lease, Tier};
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};

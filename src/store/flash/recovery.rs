@@ -13,6 +13,7 @@ use super::heartbeat::GRACE;
 use super::lookup;
 use super::manifest::{Content, Manifest, Undrained};
 use super::marker::{Amendment, Marker};
+use super::roster::{self, Roster};
 use super::tier::{Lease, Tier};
 use crate::error::{Context, Error, Kind, Result};
 use crate::settings::{Settings, Size};
@@ -139,8 +140,38 @@ fn wait_for_owner(
 }
 
 /// Leaves `entry` with nothing undrained. `home` is where its file is now, if not where it was.
-/// Returns the bytes that this call sent home or dropped.
+/// Returns the bytes that this call sent home or dropped. If the entry is one node's part of
+/// several, the others must come home too.
 pub(super) fn resolve(
+    entry: &Entry,
+    home: Option<&HomeFile<'_>>,
+    choice: Choice,
+    progress: Progress<'_>,
+) -> Result<u64> {
+    let manifest = Manifest::read(entry).ok().flatten();
+    let stamp = manifest.as_ref().and_then(Manifest::undrained).map(|undrained| undrained.stamp);
+    let Some((manifest, stamp)) =
+        manifest.zip(stamp).filter(|(_, stamp)| Roster::lists(entry, stamp))
+    else {
+        return resolve_entry(entry, home, choice, progress);
+    };
+    let home = home.cloned().unwrap_or_else(|| manifest.home_file());
+    match home.metadata()?.filter(|file| Stamp::of(file).is_same_file(&stamp)) {
+        Some(file) => roster::recover(
+            &home,
+            &file,
+            &[home.directory()],
+            Some(entry.first_area()),
+            choice,
+            progress,
+        ),
+        None => resolve_entry(entry, Some(&home), choice, progress)
+            .inspect(|_| Roster::remove_copy(entry, &stamp)),
+    }
+}
+
+/// As `resolve`, for this entry alone.
+pub(super) fn resolve_entry(
     entry: &Entry,
     home: Option<&HomeFile<'_>>,
     choice: Choice,
@@ -217,6 +248,12 @@ fn drain(lease: Lease, home: &HomeFile<'_>, progress: &mut dyn FnMut(u64)) -> Re
 /// Sends home what any other open has left undrained of `home`.
 pub fn catch_up(home: &HomeFile<'_>) -> Result<()> {
     follow_markers(home, &[], None, Choice::Drain, &mut |_, _| {}).map(drop)
+}
+
+/// The same, with a look at this node's own flash for what no marker at home leads to.
+pub fn catch_up_with(home: &HomeFile<'_>, settings: &Settings) -> Result<()> {
+    let areas = lookup::usable_areas(settings);
+    follow_markers(home, &areas, None, Choice::Drain, &mut |_, _| {}).map(drop)
 }
 
 /// Prepares an open of `home`. Undrained data is left for the new owner only if it may `adopt` it;

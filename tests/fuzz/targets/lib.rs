@@ -52,6 +52,7 @@ impl Site {
             sources: self.sources(settings),
             hints: Hints { collective_buffer: 0, aggregators, read, write, deferred_open: false },
             host: Host(0),
+            service: None,
         };
         let file = File::open(Box::new(ThreadComm::world(1).remove(0)), options).unwrap();
         let place = Strided::contiguous(Extent::new(0, 10));

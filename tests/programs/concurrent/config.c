@@ -81,6 +81,8 @@ Config config_draw(uint64_t seed)
     draw_home(&config);
     draw_memory(&config);
     draw_flash(&config);
+    if (chance(10))
+        hint(&config, "slacache_service", "off");
     return config;
 }
 

@@ -18,6 +18,7 @@ pub struct Job<'a> {
     mpiexec: Command,
     words: Vec<OsString>,
     hosts: usize,
+    uneven: bool,
     time_limit: Duration,
 }
 
@@ -51,6 +52,7 @@ impl<'a> Job<'a> {
             mpiexec,
             words: vec![program.path().into()],
             hosts: 1,
+            uneven: false,
             time_limit: TIME_LIMIT,
         }
     }
@@ -117,6 +119,16 @@ impl<'a> Job<'a> {
         Self { hosts, ..self }
     }
 
+    /// The same, with one rank on each host but the last.
+    pub fn uneven_hosts(self, hosts: usize) -> Self {
+        Self { hosts, uneven: true, ..self }
+    }
+
+    /// Puts every stage on the path, with so little memory and flash that both overflow.
+    pub fn tiny_limits(self) -> Self {
+        self.every_stage().setting("memory", "64K").setting("ssd_capacity", "2M")
+    }
+
     /// Starts each rank through a command that takes the rank's own as its arguments.
     pub fn under(mut self, wrapper: &[&str]) -> Self {
         self.words.splice(..0, wrapper.iter().map(OsString::from));
@@ -141,7 +153,7 @@ impl<'a> Job<'a> {
     #[track_caller]
     pub fn run(mut self) -> Outcome {
         if self.hosts > 1 {
-            self.mpiexec.args(hosts::wrapper(self.hosts));
+            self.mpiexec.args(hosts::wrapper(self.hosts, self.uneven));
         }
         run_within(self.mpiexec.args(self.words), self.time_limit)
     }

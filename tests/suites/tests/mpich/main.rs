@@ -24,6 +24,7 @@ mod pnetcdf;
 mod progress;
 mod romio;
 mod roundtrip;
+mod service;
 mod settings;
 mod setup;
 mod statistics;

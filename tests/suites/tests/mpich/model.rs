@@ -196,14 +196,38 @@ fn placed_file_on_two_hosts_matches_the_model() {
 #[test]
 fn two_hosts_match_the_model() {
     if can_pretend_hosts() {
-        check(4, 801, &[], |job| job.hosts(2).slow_home());
+        check(4, 801, &[CACHE], |job| job.hosts(2).slow_home());
     }
 }
 
 #[test]
 fn three_hosts_with_an_ssd_tier_match_the_model() {
     if can_pretend_hosts() {
-        check(5, 802, &[], |job| job.hosts(3).every_stage());
+        check(5, 802, &[FLASH, CACHE], |job| job.hosts(3).every_stage());
+    }
+}
+
+#[test]
+fn uneven_hosts_with_tiny_limits_match_the_model() {
+    for (ranks, hosts) in [(4, 2), (6, 4)].into_iter().filter(|_| can_pretend_hosts()) {
+        check(ranks, 810 + hosts, &[FLASH], |job| job.tiny_limits().uneven_hosts(hosts));
+    }
+}
+
+#[test]
+fn four_hosts_with_a_fast_home_match_the_model() {
+    if can_pretend_hosts() {
+        check(4, 820, &[], |job| job.hosts(4));
+    }
+}
+
+#[test]
+fn hosts_without_a_service_match_the_model() {
+    if can_pretend_hosts() {
+        check(5, 830, &[], |job| job.hosts(3).every_stage().setting("service", "off"));
+        check(4, 831, &[FLASH], |job| {
+            sync_visibility(job.hosts(2).every_stage().setting("service", "off"))
+        });
     }
 }
 

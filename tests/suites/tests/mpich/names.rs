@@ -5,14 +5,16 @@ use std::fs;
 use slacache_suites::installation::driver;
 use slacache_suites::{Job, Program, Scratch, can_pretend_hosts};
 
-/// The shared pointer is in memory on one host, and in a side file on two.
+/// The shared pointer is in memory on one host, in the service on two, and else in a side file.
 #[track_caller]
 fn check(scenario: &str, prefix: &str, configure: impl Fn(Job) -> Job) {
-    for hosts in [1, 2].into_iter().filter(|&hosts| hosts == 1 || can_pretend_hosts()) {
+    let setups = [(1, "on"), (2, "on"), (2, "off")].into_iter();
+    for (hosts, service) in setups.filter(|&(hosts, _)| hosts == 1 || can_pretend_hosts()) {
         let scratch = Scratch::default();
         let directory = scratch.path("home");
         fs::create_dir(&directory).unwrap();
-        let job = configure(Job::new(&scratch, &Program::c("names"), 3).hosts(hosts));
+        let job = configure(Job::new(&scratch, &Program::c("names"), 3).hosts(hosts))
+            .setting("service", service);
         job.args([&directory, prefix, scenario]).run().assert_no_errors();
         let left: Vec<_> = fs::read_dir(&directory).unwrap().collect();
         assert!(left.is_empty(), "left behind on {hosts} hosts: {left:?}");

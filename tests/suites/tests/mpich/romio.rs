@@ -1,6 +1,6 @@
 //! ROMIO's own test programs, compiled from MPICH's source and run through the driver.
 
-use slacache_suites::{Job, Program, Scratch};
+use slacache_suites::{Job, Program, Scratch, can_pretend_hosts};
 
 fn job<'a>(scratch: &'a Scratch, name: &str, ranks: usize, flags: &[&str]) -> Job<'a> {
     Job::new(scratch, &Program::romio(name), ranks).args(flags).arg(scratch.name("data"))
@@ -23,6 +23,16 @@ macro_rules! programs {
                 let scratch = Scratch::default();
                 let job = job(&scratch, $name, $ranks, &$flags);
                 job.ssd_tier().setting("admit", "all").run().assert_no_errors();
+            }
+
+            #[test]
+            fn passes_on_two_uneven_hosts_and_on_four_with_tiny_limits() {
+                let setups: [fn(Job) -> Job; 2] =
+                    [|job| job.every_stage().uneven_hosts(2), |job| job.tiny_limits().hosts(4)];
+                for configure in setups.into_iter().filter(|_| can_pretend_hosts()) {
+                    let scratch = Scratch::default();
+                    configure(job(&scratch, $name, $ranks, &$flags)).run().assert_no_errors();
+                }
             }
 
             #[test]

@@ -10,6 +10,10 @@ pub enum Setup {
     /// So little memory that most data passes through flash.
     TinyMemory,
     NoSettings,
+    /// With tiny memory and flash.
+    FourHosts,
+    /// With one rank on the first host, and the others on the second.
+    TwoUnevenHosts,
     /// A test of the test.
     Ufs,
 }
@@ -30,6 +34,8 @@ impl Setup {
             Setup::WithoutTier => job.slow_home(),
             Setup::WithTier => job.every_stage(),
             Setup::TinyMemory => job.every_stage().setting("memory", "64K"),
+            Setup::FourHosts => job.tiny_limits().hosts(4),
+            Setup::TwoUnevenHosts => job.every_stage().uneven_hosts(2),
             Setup::NoSettings | Setup::Ufs => job,
         }
     }
@@ -48,7 +54,7 @@ impl Setup {
         let closes = scratch.stats();
         assert!(closes.iter().any(|close| close.requested_written > 0), "nothing was written");
         let used_flash = closes.iter().any(|close| close.flash_written > 0);
-        assert_eq!(used_flash, matches!(self, Setup::WithTier | Setup::TinyMemory), "flash");
+        assert_eq!(used_flash, !matches!(self, Setup::WithoutTier | Setup::NoSettings), "flash");
     }
 }
 
@@ -70,6 +76,22 @@ macro_rules! under_each_setup {
             $(#[$slow])?
             fn with_an_ssd_tier() {
                 CHECK(Setup::WithTier);
+            }
+
+            #[test]
+            $(#[$slow])?
+            fn on_four_hosts_with_tiny_limits() {
+                if slacache_suites::can_pretend_hosts() {
+                    CHECK(Setup::FourHosts);
+                }
+            }
+
+            #[test]
+            #[ignore = "slow: make test-full"]
+            fn on_two_uneven_hosts() {
+                if slacache_suites::can_pretend_hosts() {
+                    CHECK(Setup::TwoUnevenHosts);
+                }
             }
 
             #[test]

@@ -41,7 +41,7 @@ fn abort_and_fatal_errors_send_staged_writes_home() {
 }
 
 #[test]
-fn abort_waits_for_the_collective_writes_that_other_hosts_hold() {
+fn abort_waits_for_the_writes_that_other_hosts_hold() {
     // The file takes most of a second to write.
     let figures = Figures { hdd_servers: 1, hdd_speed: 1, ..Figures::default() };
     if let Some(testbed) = Testbed::mount_or_skip(&figures).filter(|_| can_pretend_hosts()) {
@@ -50,9 +50,13 @@ fn abort_waits_for_the_collective_writes_that_other_hosts_hold() {
         // Small domains, so that every host owns some.
         fs::write(scratch.path("hints"), "cb_buffer_size 524288\n").unwrap();
         let on_hosts: fn(Job) -> Job = |job| job.hosts(3).env("ROMIO_HINTS", "hints");
-        assert!(
-            !end_on(&scratch, home.to_str().unwrap(), 3, &["abort"], on_hosts).status.success()
-        );
+        // The first writes collectively, and the second in small independent pieces.
+        for ending in ["abort", "fatal"] {
+            let _ = fs::remove_file(&home);
+            assert!(
+                !end_on(&scratch, home.to_str().unwrap(), 3, &[ending], on_hosts).status.success()
+            );
+        }
     }
 }
 
@@ -70,6 +74,14 @@ fn exit_from_a_signal_handler_ends_the_job_and_keeps_its_writes() {
         end(1, &["signal-writing", microseconds], |job| job.every_stage()).assert_success();
         // The launcher may count a rank that leaves before the others as a failure.
         let outcome = end(3, &["signal-writing", microseconds], |job| job);
+        assert!(!outcome.stdout.contains("Alarm clock"), "{outcome}");
+    }
+}
+
+#[test]
+fn exit_from_a_signal_handler_keeps_the_writes_that_other_hosts_hold() {
+    for microseconds in ["500", "9000"].into_iter().filter(|_| can_pretend_hosts()) {
+        let outcome = end(3, &["signal-writing", microseconds], |job| job.hosts(3));
         assert!(!outcome.stdout.contains("Alarm clock"), "{outcome}");
     }
 }

@@ -6,7 +6,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use fastrand::Rng;
-use slacache_suites::{Job, Scratch, run};
+use slacache_suites::{Job, Scratch, can_pretend_hosts, run};
 
 use crate::script::*;
 
@@ -57,14 +57,14 @@ fn run_to_death(job: Job) {
 }
 
 /// Returns how many recoveries were killed too.
-fn crash_and_recover(seed: u64) -> usize {
+fn crash_and_recover(seed: u64, hosts: usize) -> usize {
     let (scratch, random) = (Scratch::default(), &mut Rng::with_seed(seed));
     let (home, script) = (scratch.path("data"), doomed_workload(random));
     let (lazy, placed) = (seed % 4 < 2, seed % 8 == 7);
     let admit = ["all", "all", "selective", "none"][random.usize(..4)];
     let capacity = ["64M", "1M"][random.usize(..2)];
     let job = |script: &Script| {
-        let job = script.job(&scratch, &home).ssd_tier().setting("admit", admit);
+        let job = script.job(&scratch, &home).hosts(hosts).ssd_tier().setting("admit", admit);
         let job = job.setting("ssd_capacity", capacity);
         let job = job.setting("drain", if lazy { "lazy" } else { "sync" });
         if placed { job.placed() } else { job }
@@ -98,10 +98,15 @@ fn crash_and_recover(seed: u64) -> usize {
     killed
 }
 
-fn crash_each(seeds: std::ops::Range<u64>) {
+fn crash_each(seeds: std::ops::Range<u64>, hosts: impl Fn(u64) -> usize) {
     let named = |seed| {
         let thread = std::thread::Builder::new().name(format!("seed {seed}"));
-        thread.spawn(move || crash_and_recover(seed)).unwrap().join().expect("a sound recovery")
+        let hosts = hosts(seed);
+        thread
+            .spawn(move || crash_and_recover(seed, hosts))
+            .unwrap()
+            .join()
+            .expect("a sound recovery")
     };
     let recoveries: usize = seeds.clone().map(named).sum();
     println!("killed {} jobs and {recoveries} recoveries", seeds.count());
@@ -110,13 +115,21 @@ fn crash_each(seeds: std::ops::Range<u64>) {
 
 #[test]
 fn forty_jobs_killed_at_any_moment_keep_every_synced_byte() {
-    crash_each(0..40);
+    crash_each(0..40, |_| 1);
+}
+
+#[test]
+fn jobs_on_two_and_three_hosts_killed_at_any_moment_keep_every_synced_byte() {
+    if can_pretend_hosts() {
+        crash_each(2000..2024, |seed| 2 + seed as usize / 8 % 2);
+    }
 }
 
 #[test]
 #[ignore = "slow"]
 fn a_thousand_jobs_killed_at_any_moment_keep_every_synced_byte() {
-    crash_each(40..1040);
+    let most_hosts = if can_pretend_hosts() { RANKS } else { 1 };
+    crash_each(40..1040, |seed| 1 + seed as usize / 8 % most_hosts);
 }
 
 #[test]

@@ -1,42 +1,56 @@
-//! Two rows of the table on several hosts, under either visibility, as a Markdown table.
+//! The workloads that a job on four hosts should gain on, as a Markdown table.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use slacache_testbed::Figures;
 
 use crate::{
-    rows::BENCH,
+    rows::ON_HOSTS,
     runner::{Runner, Side},
     site::Site,
     spread::{Spread, in_turn},
 };
 
-/// A row's number, the visibility, and the least ratio to `ufs:` that it should reach.
-const CASES: [(u8, &str, f64); 4] =
-    [(1, "immediate", 2.0), (1, "sync", 0.9), (6, "immediate", 0.9), (6, "sync", 3.0)];
+pub const HOSTS: u32 = 4;
 
 pub fn print(runner: &Runner, runs: u16) -> Result<()> {
-    let has_hosts = std::env::var_os("HYDRA_HOST_FILE").is_some();
-    ensure!(has_hosts, "HYDRA_HOST_FILE names no hosts; run make bench-hosts");
-    let site = Site::emulated(Figures::default())?;
+    let figures = Figures::default();
+    let site = Site::emulated(figures.clone())?.with_unknown_shape();
+    let true_figures = [
+        ("hdd_servers", figures.hdd_servers.to_string()),
+        ("hdd_stripe", figures.hdd_stripe.to_string()),
+        ("hdd_startup", format!("{}us", figures.hdd_startup.as_micros())),
+        ("hdd_bandwidth", (figures.hdd_speed * 1_000_000).to_string()),
+        ("ssd_startup", format!("{}us", figures.ssd_startup.as_micros())),
+        ("ssd_bandwidth", (figures.ssd_speed * 1_000_000).to_string()),
+    ]
+    .map(|(name, value)| (name, value.into()));
+    let sides = [Side::Ufs(""), Side::Driver(&[]), Side::Driver(&true_figures)];
+    let driver = &runner.driver;
     println!(
-        "| Row, emulated | `visibility` | `ufs:`, MB/s | `{}:` | Ratio | Floor |",
-        runner.driver
+        "| Workload, emulated | Ranks | `ufs:`, MB/s | `{driver}:` | Ratio (range) | Floor, aim | With the true figures |"
     );
-    println!("|---|---|--:|--:|--:|--:|");
-    for (number, visibility, floor) in CASES {
-        let row = BENCH.iter().find(|row| row.number == number).expect("a row of the table");
-        let settings = [("visibility", visibility.into())];
-        let sides = [Side::Ufs(""), Side::Driver(&settings)];
+    println!("|---|--:|--:|--:|--:|--:|--:|");
+    for (workload, target) in ON_HOSTS {
         let rounds = in_turn(runs, sides.len(), |side| {
-            Ok(runner.last_job(&site, &row.workload, sides[side], 1)?.speed.mb_per_second)
+            Ok(runner.last_job(&site, workload, sides[side], 1)?.speed.mb_per_second)
         })?;
-        let figures: [fn(&Vec<f64>) -> f64; 3] =
-            [|run| run[0], |run| run[1], |run| run[1] / run[0]];
-        let [ufs, driver, ratio] =
+        let figures: [fn(&Vec<f64>) -> f64; 4] =
+            [|run| run[0], |run| run[1], |run| run[1] / run[0], |run| run[2] / run[0]];
+        let [ufs, driver, ratio, informed] =
             figures.map(|figure| Spread::of(rounds.iter().map(figure)).expect("one run or more"));
         println!(
-            "| {number}. {} | `{visibility}` | {:.0} | {:.0} | {:.2}× ({:.2}–{:.2}) | {floor}× |",
-            row.targets[0].title, ufs.median, driver.median, ratio.median, ratio.least, ratio.most,
+            "| {} | {} | {:.0} | {:.0} | **{:.2}×** ({:.2}–{:.2}) | {}, {}{} | {:.2}× |",
+            target.title,
+            workload.ranks,
+            ufs.median,
+            driver.median,
+            ratio.median,
+            ratio.least,
+            ratio.most,
+            target.floor,
+            target.aim,
+            if ratio.median < target.floor { ": missed" } else { "" },
+            informed.median,
         );
     }
     Ok(())

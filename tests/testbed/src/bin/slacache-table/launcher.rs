@@ -53,8 +53,22 @@ impl Installation {
     }
 
     pub fn job(&self, ranks: u32, program: &Path) -> Command {
-        let mut command = self.command("mpiexec");
-        command.args(["-n", &ranks.to_string()]).arg(program);
+        self.job_on(1, ranks, program)
+    }
+
+    /// Ranks go to the hosts in blocks. Unless mpiexec is set up for real ones, a host is a name:
+    /// a loopback address, so that whatever resolves it stays on this machine.
+    pub fn job_on(&self, hosts: u32, ranks: u32, program: &Path) -> Command {
+        let (mut command, each) = (self.command("mpiexec"), ranks.div_ceil(hosts));
+        command.args(["-n", &ranks.to_string()]);
+        if hosts > 1 && std::env::var_os("HYDRA_HOST_FILE").is_some() {
+            command.args(["-ppn", &each.to_string()]);
+        } else if hosts > 1 {
+            let script = format!(r#"hostname "127.0.0.$((2 + PMI_RANK / {each}))" && exec "$@""#);
+            command.env("MPIR_CVAR_CH3_INTERFACE_HOSTNAME", "127.0.0.1");
+            command.args(["unshare", "-u", "sh", "-c", &script, "rank"]);
+        }
+        command.arg(program);
         command
     }
 }

@@ -60,7 +60,7 @@ enum Table {
     Bench(bench::Options),
     /// BTIO, full and simple, and where the bytes went
     Demo,
-    /// Two rows on the hosts that mpiexec is set up for, in Markdown
+    /// Six workloads on four host names, or on the hosts that mpiexec is set up for, in Markdown
     Hosts,
     /// The SLA-Cache paper's comparisons, in Markdown
     Papers,
@@ -87,12 +87,15 @@ fn parse_setting(text: &str) -> Result<(String, String), &'static str> {
 }
 
 fn print(cli: Cli) -> Result<()> {
-    let runner = Runner::new(&cli.prefix, cli.driver, cli.set, cli.timeout)?;
+    let mut runner = Runner::new(&cli.prefix, cli.driver, cli.set, cli.timeout)?;
     let (runs, directory) = (|usual| cli.runs.unwrap_or(usual), cli.dir.as_deref());
     match cli.table {
         Table::Bench(options) => bench::print(&runner, &options, runs(4), directory),
         Table::Demo => demo::print(&runner),
-        Table::Hosts => hosts::print(&runner, runs(4)),
+        Table::Hosts => {
+            runner.hosts = hosts::HOSTS;
+            hosts::print(&runner, runs(4))
+        }
         Table::Papers => papers::print(&runner),
         Table::Placement => placement::print(&runner, runs(1)),
         Table::Lifting { part } => lifting::print(&runner, runs(1), part),

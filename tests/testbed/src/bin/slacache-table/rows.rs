@@ -196,6 +196,20 @@ pub const FLASH_IO: Row = row(
     &[job(1, "FLASH-IO through PnetCDF", 0.95, 1.0).within(DISKS)],
 );
 
+#[rustfmt::skip]
+pub const ON_HOSTS: &[(Workload, Target)] = &[
+    (BTIO_WITH_COMPUTE, job(1, "BTIO with compute", 3.0, 5.0)),
+    (on(Tiers, 4, "btio --edge 64 --dumps 10 --read"), job(1, "BTIO read", 1.4, 1.8)),
+    (on(Tiers, 4, "btio --subtype simple --edge 64 --dumps 2").with(&[LITTLE_MEMORY]),
+        job(1, "BTIO simple", 2.5, 8.0)),
+    (on(Tiers, 8, "ior --order random --request 8K --total 48M").with(&[LITTLE_MEMORY]),
+        job(1, "8K writes", 4.0, 8.0)),
+    (on(Tiers, 8, "ior --request 64K --total 192M --read").with(FOR_STREAMS),
+        job(1, "Streams", 2.0, 2.6)),
+    (on(Disks, 4, "tile --cells 1024 --cell-size 8 --overlap 128 --repeats 12 --read-write"),
+        job(1, "Tiles", 3.0, 6.0)),
+];
+
 /// What a site that tunes `ufs:` would try for collective calls.
 pub const HINTS_TO_TRY: &[&str] = &[
     "cb_buffer_size=4194304",

@@ -58,6 +58,7 @@ pub struct Runner {
     pub mpich: Installation,
     pub launcher: Launcher,
     pub driver: String,
+    pub hosts: u32,
     pub overrides: Vec<(String, String)>,
     /// Differs for each new file, so that data left from an earlier one cannot verify.
     seed: Cell<u64>,
@@ -71,7 +72,7 @@ impl Runner {
         timeout: Duration,
     ) -> Result<Self> {
         let (mpich, launcher) = (Installation::at(prefix)?, Launcher::new(timeout)?);
-        Ok(Self { mpich, launcher, driver, overrides, seed: Cell::new(0) })
+        Ok(Self { mpich, launcher, driver, hosts: 1, overrides, seed: Cell::new(0) })
     }
 
     /// Runs `workload` with `ufs:`. One job stands for all, since `ufs:` keeps nothing between
@@ -159,10 +160,12 @@ impl Runner {
             Side::Driver(_) => (&self.mpich, format!("{}:", self.driver).into()),
         };
         name.push(file);
-        let mut command = mpi.job(workload.ranks, &mpi.program("slacache-bench"));
+        let mut command = mpi.job_on(self.hosts, workload.ranks, &mpi.program("slacache-bench"));
         command.args(workload.arguments.split(' ')).arg("--json").arg(name);
         match side {
             Side::Ufs(hints) => {
+                // Or MPI would run at the thread level that only the driver needs.
+                command.env("SLACACHE_SERVICE", "off");
                 command.args(hints.split_whitespace().flat_map(|hint| ["--hint", hint]));
             }
             Side::OpenMpi(_) => {}

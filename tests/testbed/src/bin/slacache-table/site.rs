@@ -25,6 +25,7 @@ pub struct Site {
     flash: Vec<PathBuf>,
     figures: Figures,
     ground: Ground,
+    tells_shape: bool,
 }
 
 impl Site {
@@ -35,6 +36,7 @@ impl Site {
             flash: testbed.ssd_dirs(),
             figures,
             ground: Ground::Emulated(testbed),
+            tells_shape: true,
         })
     }
 
@@ -58,7 +60,12 @@ impl Site {
             .collect();
         flash.iter().chain([&home]).try_for_each(fs::create_dir)?;
         let ground = Ground::Plain { _directory: directory };
-        Ok(Self { home, flash, figures, ground })
+        Ok(Self { home, flash, figures, ground, tells_shape: true })
+    }
+
+    /// The driver is not told how the home is striped, as few users would tell it.
+    pub fn with_unknown_shape(self) -> Self {
+        Self { tells_shape: false, ..self }
     }
 
     pub fn home(&self) -> &Path {
@@ -81,9 +88,10 @@ impl Site {
         let figures = &self.figures;
         let servers = ("hdd_servers", figures.hdd_servers.to_string().into());
         let stripe = ("hdd_stripe", format!("{}K", figures.hdd_stripe >> 10).into());
+        let shape = [servers, stripe].into_iter().filter(|_| self.tells_shape);
         match storage {
-            Storage::Tiers => vec![servers, stripe, ("ssd_dirs", comma_separated(&self.flash))],
-            Storage::Disks => vec![servers, stripe],
+            Storage::Tiers => shape.chain([("ssd_dirs", comma_separated(&self.flash))]).collect(),
+            Storage::Disks => shape.collect(),
             Storage::Tmpfs => Vec::new(),
         }
     }
