@@ -169,6 +169,8 @@ fn run((comm, network): (ThreadComm, ThreadNetwork), path: &Path, shape: Shape) 
             hints: vec![
                 ("slacache_hdd_startup".into(), "2ms".into()),
                 ("slacache_service".into(), service.into()),
+                // Too little for an outbox, whose use depends on how long the open takes.
+                ("slacache_memory".into(), (2 * piece * pieces).to_string().into()),
             ],
             variables: Vec::new(),
         },
@@ -237,7 +239,7 @@ fn cost_of_a_rank_grows_at_most_in_step_with_the_job() {
 fn collectives_in_a_call_do_not_grow_with_a_nodes_ranks() {
     for service in ["on", "off"] {
         let [few, many] = [4, 32].map(|ranks| {
-            costs(Shape { ranks, nodes: 2, piece: 256 << 10, pieces: 64 / ranks, service })[0][0]
+            costs(Shape { ranks, nodes: 2, piece: (1 << 20) / ranks, pieces: 16, service })[0][0]
         });
         assert!(many <= few, "{many} against {few} with the service {service}");
     }

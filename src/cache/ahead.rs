@@ -13,6 +13,7 @@ use bytemuck::{Pod, Zeroable};
 use super::Cache;
 use super::queue::Queue;
 use super::state::State;
+use super::timetable::Timetable;
 use crate::clock::Moment;
 use crate::error::Result;
 use crate::extent::{BlockId, Extent};
@@ -57,6 +58,7 @@ struct Header {
     fetchers: [usize; 2],
     closed: usize,
     last_added: Moment,
+    timetable: Timetable,
 }
 
 pub struct Lanes {
@@ -85,6 +87,26 @@ impl Cache {
     /// The most bytes that may be read ahead and not yet asked for.
     pub fn room_ahead(&self) -> u64 {
         self.pipeline.budget.memory / 4 * 3
+    }
+
+    /// Notes that all nodes begin to read their parts of `stretch` at `moment`.
+    pub fn share_stretch(&self, stretch: Extent, moment: Moment) {
+        self.ahead.lock().header[0].timetable.add(stretch, moment);
+    }
+
+    /// `pace` is the same on all nodes.
+    pub fn set_shared_pace(&self, pace: f64) {
+        self.ahead.lock().header[0].timetable.next_pace = pace;
+    }
+
+    /// The head start that a section gets, in seconds for each byte: half of its transfer.
+    pub fn pace(&self) -> f64 {
+        let home = &self.pipeline.store.home;
+        let per_byte = home.meters.read.figures().per_byte / home.striping.servers as f64;
+        // A node that times its own reads sees only its share of the disks.
+        let is_told = home.meters.read.is_told();
+        let sharers = if is_told { 1 } else { self.cluster.partition.aggregators() };
+        (per_byte / 2.0 / sharers as f64).min(LONGEST_HEAD_START)
     }
 
     /// Queues the uncached blocks of `places`. Returns whether there was room for all.
@@ -169,16 +191,14 @@ impl Cache {
         if begins_a_turn { None } else { state.frame_of(BlockId(block.0 - 1)) }
     }
 
-    /// Queues what any rank wants of a collective round that ends at block `end`, and helps to
-    /// load it. The round then reaches the disks in order, and read-ahead follows it.
-    pub(super) fn load_round_in_order(&self, end: BlockId, readers: Readers) {
+    /// Queues what any rank wants of a collective round that ends at block `end`. The round then
+    /// reaches the disks in order, and read-ahead follows it.
+    pub(super) fn queue_round(&self, end: BlockId) {
         let mut lanes = self.ahead.lock();
         let wanted = self.state.lock().claim_run(end, usize::MAX);
         wanted
             .into_iter()
             .for_each(|(_, frame)| lanes.queues[Tier::Home as usize].push(frame, None));
-        drop(lanes);
-        self.fetch(Some(end), readers);
     }
 
     /// The next run of queued blocks. A rank takes only those before `end`; a thread with no
@@ -193,6 +213,8 @@ impl Cache {
         let queue = &mut queues[tier as usize];
         let most = match (tier, end) {
             (Tier::Flash, _) => block.count(FLASH_SECTION).max(1),
+            // Other nodes' reads come between any two sections, so each costs a seek.
+            (Tier::Home, _) if !self.cluster.is_alone() => block.count(SECTION.1).max(least),
             (Tier::Home, Some(_)) => least,
             (Tier::Home, None) => {
                 ((queue.len() / SECTIONS).min(block.count(SECTION.1)) / least).max(1) * least
@@ -225,31 +247,39 @@ impl Cache {
     }
 
     /// Serves the disks' lane until it is empty or has reached `end`.
-    fn fetch(&self, end: Option<BlockId>, readers: Readers) {
-        let Pipeline { frames, store, .. } = &*self.pipeline;
+    pub(super) fn fetch(&self, end: Option<BlockId>, readers: Readers) {
+        let frames = &self.pipeline.frames;
         loop {
-            let mut turn = self.turn.lock();
+            let turn = self.turn.lock();
             let section = self.next_section(Tier::Home, end);
             if section.is_empty() {
                 return;
             }
+            let [first, last] =
+                [0, section.len() - 1].map(|at| frames.block().extent(section[at].0));
+            let due = self.ahead.lock().header[0].timetable.due(first.offset);
+            let turn = match due {
+                // Nobody on the node need wait for this section's time.
+                Some(due) => {
+                    drop(turn);
+                    std::thread::sleep(due.since(Moment::now()));
+                    None
+                }
+                None => Some(turn),
+            };
             // Two reads issued together may arrive in either order, and the disks then seek twice.
             // So each first does all that could delay it, and gets a head start of half its transfer.
             section.iter().for_each(|&(_, frame)| _ = frames.span(frame));
             self.pipeline.begin_read();
-            let [first, last] =
-                [0, section.len() - 1].map(|at| frames.block().extent(section[at].0));
             let at_home = self.pipeline.is_only_at_home(Extent::between(first.offset, last.end()));
-            std::thread::sleep(turn[0].since(Moment::now()));
             let bytes = section.len() as u64 * frames.block().bytes();
-            let per_byte =
-                store.home.meters.read.figures().per_byte / store.home.striping.servers as f64;
-            let long = bytes >= SECTION.0 / 4;
-            if long {
-                let head_start = bytes as f64 * (per_byte / 2.0).min(LONGEST_HEAD_START);
-                turn[0] = Moment::now().after(Duration::from_secs_f64(head_start));
+            let (long, pace) = (bytes >= SECTION.0 / 4, self.pace());
+            if let Some(mut turn) = turn {
+                std::thread::sleep(turn[0].since(Moment::now()));
+                if long {
+                    turn[0] = Moment::now().after(Duration::from_secs_f64(bytes as f64 * pace));
+                }
             }
-            drop(turn);
             let readers = if long { Readers::Stream } else { readers };
             self.load_by(&section, false, |pieces| match at_home {
                 true => self.pipeline.read_home(pieces, readers),

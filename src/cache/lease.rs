@@ -79,7 +79,8 @@ impl Cache {
         let (block, home) = (self.pipeline.budget.block, &self.pipeline.store.home);
         let end = BlockId(block.of(window.end() - 1).0 + 1);
         if !home.meters.read.is_fast() {
-            return self.load_round_in_order(end, readers);
+            self.queue_round(end);
+            return self.fetch(Some(end), readers);
         }
         loop {
             let run = self.state.lock().claim_run(end, block.count(SHARE).max(1));

@@ -15,6 +15,7 @@ mod queue;
 mod read;
 mod segment_list;
 mod state;
+mod timetable;
 
 pub use ahead::{Fetchers, Use};
 pub use read::Sharing;

@@ -42,7 +42,7 @@ impl Cache {
         blocks
     }
 
-    fn deliver(&self, mut lease: Lease<'_>, walk: &mut Walk<'_>, limit: u64) -> Result<()> {
+    fn deliver(&self, lease: &mut Lease<'_>, walk: &mut Walk<'_>, limit: u64) -> Result<()> {
         lease.complete();
         let copier = if walk.total_bytes() < BEYOND_CPU_CACHE { copy_all } else { stream_all };
         let mut batch = Vec::new();
@@ -61,7 +61,7 @@ impl Cache {
                 .extent(budget.block.of(offset + budget.window(Operation::Read)))
                 .offset;
             self.deliver(
-                self.lease(&self.blocks_before(&walk, limit), true, ranks),
+                &mut self.lease(&self.blocks_before(&walk, limit), true, ranks),
                 &mut walk,
                 limit,
             )?;
@@ -113,9 +113,18 @@ impl Cache {
                 self.state.lock().start_round(block.of(window.offset));
             }
             team.node_barrier();
-            cluster.expect_requests();
+            let wanted = Extent::between(window.offset, round.end());
+            if !cluster.is_alone() {
+                if team.node.is_leader() && !self.pipeline.store.home.meters.read.is_fast() {
+                    self.share_stretch(round, Moment::now());
+                    self.queue_round(BlockId(block.of(wanted.end() - 1).0 + 1));
+                }
+                // A request that came before the round is queued would be read by itself.
+                team.barrier();
+                cluster.expect_requests();
+            }
             if team.node.is_leader() || !sharing.leader_only {
-                self.load_round(Extent::between(window.offset, round.end()), aggregators);
+                self.load_round(wanted, aggregators);
             }
             if sharing.leader_only {
                 team.node_barrier();
@@ -128,9 +137,13 @@ impl Cache {
                 }
             }
             // A rank that fails stays in the rounds, with nothing more to ask for.
-            if let Err(error) = self.deliver(lease, &mut walk, window.end()) {
+            if let Err(error) = self.deliver(&mut lease, &mut walk, window.end()) {
                 outcome = Err(error);
                 walk.abandon();
+            }
+            if !cluster.is_alone() {
+                // Read-ahead would take the blocks' frames before the other nodes have had them.
+                team.barrier();
             }
             walk.next_offset()
         });

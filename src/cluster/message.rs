@@ -46,6 +46,8 @@ pub struct Storing {
     pub through: bool,
     /// Its pieces are long enough to go home as they are.
     pub coarse: bool,
+    /// The call has returned, so the write cannot be refused.
+    pub returned: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -102,10 +104,12 @@ pub enum Task {
     Sync,
     /// Drop what is cached: another open has changed the file.
     Forget,
+    /// Send what the outboxes hold to its owners.
+    Deliver,
 }
 
 impl Task {
-    pub const ALL: [Task; 4] = [Task::Size, Task::Settle, Task::Sync, Task::Forget];
+    pub const ALL: [Task; 5] = [Task::Size, Task::Settle, Task::Sync, Task::Forget, Task::Deliver];
 }
 
 /// What one node, or all of them together, found in a task.

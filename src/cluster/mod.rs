@@ -9,6 +9,7 @@ mod exchange;
 mod loans;
 mod locate;
 pub mod message;
+mod outbox;
 mod partition;
 mod peers;
 mod places;
@@ -22,6 +23,7 @@ mod write;
 
 pub use exchange::Reader;
 pub use message::{Storing, Task};
+pub use outbox::LEAST_DEFERRED;
 pub use partition::grain_at;
 pub use peers::{Connection, Endpoint, Peers};
 pub use places::{MOST_NODES, Places};
@@ -97,8 +99,7 @@ impl Cluster {
         let window = pipeline.budget.window(Operation::Write);
         let partition =
             Arc::new(Partition::new(grains, window, node.aggregators.clone(), node.count));
-        let peers =
-            connection.map(|it| Peers::new(arena, it, node, store.stats.clone())).transpose()?;
+        let peers = connection.map(|it| Peers::new(arena, it, node, &pipeline)).transpose()?;
         let ownership = match visibility {
             _ if node.count == 1 || !store.home.is_writable() => Ownership::Private,
             _ if peers.is_some() => Ownership::Directory,
@@ -152,6 +153,7 @@ impl Cluster {
         let is_at_home = |peers: &Peers| {
             let domains = [extent.offset, extent.end() - 1].map(|offset| self.partition.at(offset));
             domains.iter().all(|&domain| peers.places.get(domain) == Some(Place::Home))
+                && !peers.outboxes.are_awaited(extent)
         };
         self.ownership != Ownership::Directory || self.peers.as_ref().is_some_and(is_at_home)
     }
@@ -182,6 +184,7 @@ impl Cluster {
     }
 
     fn report_of(&self, task: Task) -> Report {
+        self.await_delivery(Extent::ALL, Moment::NEVER);
         let done = self.begin_everywhere(task).filter(|&it| self.wait_for(it, Moment::NEVER));
         done.and(self.peers.as_ref()).map_or_else(Report::default, |peers| peers.tasks.report(task))
     }
@@ -210,14 +213,9 @@ impl Cluster {
         Ok(self.pipeline.size()?.max(pending_end))
     }
 
-    /// Collective. Ends a collective write: once it has returned on any rank, all of it is visible,
-    /// and a failure on any node is every rank's.
-    pub fn end_collective_write(&self, team: &Team, outcome: Result<()>) -> Result<()> {
-        if self.is_alone() { outcome } else { team.comm.agree(outcome) }
-    }
-
     /// Collective, once no rank makes requests any more. Afterwards none is under way.
     pub fn quiesce(&self, team: &Team) {
+        self.await_delivery(Extent::ALL, Moment::NEVER);
         if let Some(peers) = &self.peers {
             self.start_repaying(peers).map(|call| peers.finish(call));
         }

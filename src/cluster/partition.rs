@@ -69,6 +69,12 @@ impl Partition {
         self.start_of((group + self.aggregators.len() as u64) * self.domains_in_group)
     }
 
+    /// `extent`, and the rest of the last group that it touches.
+    pub fn to_end_of_group(&self, extent: Extent) -> Extent {
+        let group = self.at(extent.end() - 1) / self.domains_in_group;
+        Extent::between(extent.offset, self.start_of((group + 1) * self.domains_in_group))
+    }
+
     /// The number of the domain that holds `offset`.
     pub fn at(&self, offset: u64) -> u64 {
         let (index, _) = grain_at(&self.grains, offset);

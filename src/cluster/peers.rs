@@ -8,6 +8,7 @@ use crossbeam::queue::SegQueue;
 
 use super::loans::{self, LoanBuffer};
 use super::message::{Answer, Body, Header, LONGEST_ERROR, Message, OpenId, Request, SERVICE};
+use super::outbox::Outboxes;
 use super::partition::Share;
 use super::places::Places;
 use super::predictor::Predictor;
@@ -17,6 +18,7 @@ use crate::error::Result;
 use crate::extent::Extent;
 use crate::shm::{Arena, Shared};
 use crate::span::{Piece, reach, runs, total_bytes};
+use crate::stage::Pipeline;
 use crate::stats::Stats;
 
 /// With domains of 1 MiB, a node remembers the places of 64 GiB.
@@ -79,6 +81,7 @@ pub struct Peers {
     pub tasks: Tasks,
     /// By place on the node.
     pub loans: Vec<LoanBuffer>,
+    pub(super) outboxes: Outboxes,
     /// Set once the node has met a domain that no node may cache.
     pub(super) met_direct: Shared<AtomicBool>,
     /// Its lock is held for all of a small write, so a rank has one loan at a time.
@@ -94,7 +97,7 @@ impl Peers {
         arena: &mut Arena,
         connection: Connection,
         node: &Node,
-        stats: Arc<Stats>,
+        pipeline: &Pipeline,
     ) -> Result<Peers> {
         let loans = (0..node.size).map(|_| LoanBuffer::new(arena, loans::MOST_BYTES));
         Ok(Peers {
@@ -103,10 +106,11 @@ impl Peers {
             loans: loans.collect::<Result<_>>()?,
             places: Places::new(arena, PLACE_SLOTS)?,
             tasks: Tasks::new(arena)?,
+            outboxes: Outboxes::new(arena, node, pipeline.budget)?,
             met_direct: arena.shared()?,
             predictor: Mutex::default(),
             streaks: Mutex::default(),
-            stats,
+            stats: pipeline.store.stats.clone(),
         })
     }
 

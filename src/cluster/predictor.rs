@@ -31,6 +31,9 @@ impl Predictor {
     fn best_period(&self) -> (usize, usize) {
         let (count, back) = (self.steps.len(), |age: usize| self.steps[self.steps.len() - 1 - age]);
         let (mut matches, mut best, mut known) = (vec![0; count], (1, 0), 0..0);
+        // A loop that has repeated explains its first pass too. Or the end of an earlier loop would
+        // match better than the one under way, and every pass would look like the last.
+        let explained = |(shift, len): (usize, usize)| len + if len >= shift { shift } else { 0 };
         for shift in 1..count {
             let inherited = || matches[shift - known.start];
             let mut len = if shift < known.end { (known.end - shift).min(inherited()) } else { 0 };
@@ -41,7 +44,7 @@ impl Predictor {
             if shift + len > known.end {
                 known = shift..shift + len;
             }
-            if len > best.1 {
+            if explained((shift, len)) > explained(best) {
                 best = (shift, len);
             }
         }
@@ -75,6 +78,12 @@ mod tests {
     fn rows_within_planes_are_foreseen_across_the_end_of_a_plane() {
         let rows = || (0..).map(|row| 7 + row / 5 * 1000 + row % 5 * 20);
         assert_eq!(after(rows().take(13)), Vec::from_iter(rows().skip(13).take(7)));
+    }
+
+    #[test]
+    fn second_plane_is_not_taken_to_end_after_each_row() {
+        let rows = || (0..).map(|row| row / 30 * 1000 + row % 30 * 20);
+        assert_eq!(after(rows().take(36)), Vec::from_iter(rows().skip(36).take(4)));
     }
 
     #[test]

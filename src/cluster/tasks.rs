@@ -21,7 +21,11 @@ struct Counts {
 
 /// A task that has been asked for.
 #[derive(Clone, Copy)]
-pub struct Receipt(Task, u64);
+pub struct Receipt {
+    pub(super) task: Task,
+    /// From one.
+    pub(super) number: u64,
+}
 
 pub struct Tasks {
     counts: Shared<Counts>,
@@ -43,12 +47,12 @@ impl Tasks {
     pub fn ask(&self, task: Task) -> Receipt {
         let number = self.counts.asked[task as usize].fetch_add(1, SeqCst) + 1;
         self.wake_up().notify();
-        Receipt(task, number)
+        Receipt { task, number }
     }
 
     /// Returns whether every node has done the task since it was asked for. It gives up at
     /// `deadline`.
-    pub fn wait(&self, Receipt(task, number): Receipt, deadline: Moment) -> bool {
+    pub fn wait(&self, Receipt { task, number }: Receipt, deadline: Moment) -> bool {
         loop {
             let (ticket, now) = (self.counts.finished.ticket(), Moment::now());
             let is_done = self.counts.done[task as usize].load(SeqCst) >= number;
@@ -66,11 +70,12 @@ impl Tasks {
     /// For the service: a receipt that covers all who are waiting for `task`, if any are.
     pub fn waiting(&self, task: Task) -> Option<Receipt> {
         let asked = self.counts.asked[task as usize].load(SeqCst);
-        (asked > self.counts.done[task as usize].load(SeqCst)).then_some(Receipt(task, asked))
+        (asked > self.counts.done[task as usize].load(SeqCst))
+            .then_some(Receipt { task, number: asked })
     }
 
     /// For the service.
-    pub fn finish(&self, Receipt(task, number): Receipt, report: Report) {
+    pub fn finish(&self, Receipt { task, number }: Receipt, report: Report) {
         let mut reports = self.reports.get().unwrap_or_default();
         reports[task as usize] = report;
         self.reports.set(Some(&reports));

@@ -194,7 +194,11 @@ impl Cluster {
         }
         let staged = pipeline.in_blocks(pieces, |batch| {
             cache.make_room(pipeline.budget.block.count(total_bytes(batch)) + 1);
-            let outcome = pipeline.write(batch, how.writer);
+            let mut outcome = pipeline.write(batch, how.writer);
+            if let Some(refusal) = outcome.as_ref().err().filter(|_| how.returned && !how.through) {
+                pipeline.keep_despite(refusal, batch, how.writer.unwrap_or(self.node));
+                outcome = Ok(());
+            }
             // Even a write that failed may have changed some of its bytes.
             cache.drop_copies(&mut batch.iter().map(|piece| piece.extent()));
             outcome

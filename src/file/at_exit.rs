@@ -14,6 +14,7 @@ use super::background::Background;
 use crate::clock::Moment;
 use crate::cluster::Task;
 use crate::error::Result;
+use crate::extent::Extent;
 use crate::shm::{Arena, Event, Shared};
 use crate::signals;
 use crate::stage::{Limit, Pipeline};
@@ -142,6 +143,7 @@ fn settle_all(open: &[Arc<ExitFlush>], limit: Limit, patience: Duration) {
     open.iter().for_each(|flush| flush.settle(limit));
     let deadline = if let Limit::Until(end) = limit { end } else { Moment::now().after(patience) };
     for cluster in open.iter().map(|flush| &flush.background.cluster) {
+        cluster.await_delivery(Extent::ALL, deadline);
         cluster.begin_everywhere(Task::Settle).map(|receipt| cluster.wait_for(receipt, deadline));
     }
 }

@@ -122,6 +122,7 @@ impl File {
         if operation == Operation::Write && !reach.is_empty() {
             home.check_size(reach.end()).inspect_err(|_| request.truncate(0))?;
         }
+        self.cluster.await_delivery(reach, Moment::NEVER);
         self.flush_siblings(reach).inspect_err(|_| request.truncate(0))?;
         if let Some(membership) = &self.membership {
             membership.make_room(request.file.len());
@@ -150,12 +151,26 @@ impl File {
         self.tap.record(record, cached.is_some() && request.file.len() >= URGENT_READ);
     }
 
-    /// Collective. `window` is how much of the file this node would take in a round.
-    fn survey(&self, request: &Request<'_>, window: u64) -> Survey {
-        let (reach, bytes, mean_piece) =
-            (request.file.reach(), request.file.len(), request.file.mean_piece());
-        self.rounds
-            .survey(&self.team, Offer { reach, bytes, mean_piece, window, caches: self.caches() })
+    /// Collective.
+    fn survey(&self, request: &Request<'_>, operation: Operation) -> Survey {
+        let shares_reads = operation == Operation::Read && !self.cluster.is_alone();
+        let offer = Offer {
+            reach: request.file.reach(),
+            bytes: request.file.len(),
+            mean_piece: request.file.mean_piece(),
+            window: match operation {
+                Operation::Read => self.cache.window(self.cache.known_size()),
+                Operation::Write => self.pipeline.window(operation),
+            },
+            caches: self.caches(),
+            defers: operation == Operation::Write && self.cluster.may_defer(&request.file),
+            pace: if shares_reads { (self.cache.pace() * 1e12) as u64 } else { 0 },
+        };
+        let survey = self.rounds.survey(&self.team, offer);
+        if shares_reads {
+            self.cache.set_shared_pace(survey.pace as f64 / 1e12);
+        }
+        survey
     }
 
     fn is_atomic(&self) -> bool {

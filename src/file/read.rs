@@ -35,7 +35,7 @@ impl File {
         }
         self.timed(|| {
             let admitted = self.admit(&mut request, Operation::Read);
-            let survey = self.survey(&request, self.cache.window(self.cache.known_size()));
+            let survey = self.survey(&request, Operation::Read);
             let aggregated =
                 !self.is_atomic() && (self.hints.read == Aggregation::Always || survey.interleaved);
             self.capture(&request, Operation::Read, Some(aggregated));

@@ -1,11 +1,12 @@
 //! Writes: how each is to be stored, and the batches that it goes to its owners in.
 
 use super::{Aggregation, File};
-use crate::cluster::Storing;
+use crate::cluster::{LEAST_DEFERRED, Storing};
 use crate::error::Result;
 use crate::extent::{Extent, Operation};
 use crate::request::{Request, Walk};
 use crate::span::Piece;
+use crate::twophase::Survey;
 
 impl File {
     /// Returns the bytes written.
@@ -33,38 +34,40 @@ impl File {
         }
         self.timed(|| {
             let admitted = self.admit(&mut request, Operation::Write);
-            let survey = self.survey(&request, self.pipeline.window(Operation::Write));
+            let survey = self.survey(&request, Operation::Write);
             let aggregated = self.hints.write == Aggregation::Always || survey.interleaved;
             self.capture(&request, Operation::Write, Some(aggregated));
-            let outcome = if aggregated {
-                let (mut walk, mut outcome) = (request.walk(), Ok(()));
-                if self.cluster.needs_exchange(Operation::Write, survey.piece, survey.all_cache) {
-                    outcome = self.cluster.write_by_exchange(
-                        &self.team,
-                        survey.reach,
-                        walk,
-                        &*self.cache,
-                    );
-                } else {
-                    self.rounds.run(&self.team, survey, |window| {
-                        self.cluster.expect_requests();
-                        // A rank that fails stays in the rounds, with nothing more to bring.
-                        if let Err(error) =
-                            self.write_blocks(&mut walk, window.end(), Storing::default())
-                        {
-                            outcome = Err(error);
-                            walk.abandon();
-                        }
-                        walk.next_offset()
-                    });
-                }
-                self.cluster.end_collective_write(&self.team, outcome)
-            } else {
-                self.write_alone(&request)
+            let outcome = match aggregated {
+                true => self.write_together(&request, survey),
+                false => self.write_alone(&request),
             };
             let told = self.invalidate_siblings(request.file.reach());
             admitted.and(outcome).and(told).map(|()| request.file.len())
         })
+    }
+
+    /// Collective.
+    fn write_together(&self, request: &Request<'_>, survey: Survey) -> Result<()> {
+        let (cluster, team, cache) = (&self.cluster, &*self.team, &*self.cache);
+        let (mut walk, how, mut outcome) = (request.walk(), Storing::default(), Ok(()));
+        if survey.all_defer && survey.reach.len >= LEAST_DEFERRED {
+            let ship = |rest: &mut Walk<'_>| self.write_blocks(rest, Extent::LIMIT, how);
+            return cluster.write_deferred(team, survey.reach, walk, cache, ship);
+        }
+        if cluster.needs_exchange(Operation::Write, survey.piece, survey.all_cache) {
+            outcome = cluster.write_by_exchange(team, survey.reach, walk, cache);
+        } else {
+            self.rounds.run(team, survey, |window| {
+                cluster.expect_requests();
+                // A rank that fails stays in the rounds, with nothing more to bring.
+                if let Err(error) = self.write_blocks(&mut walk, window.end(), how) {
+                    outcome = Err(error);
+                    walk.abandon();
+                }
+                walk.next_offset()
+            });
+        }
+        cluster.end_collective_write(team, outcome)
     }
 
     fn write_alone(&self, request: &Request<'_>) -> Result<()> {
@@ -79,6 +82,7 @@ impl File {
             through: self.is_atomic() || self.yields(),
             // Fine pieces are staged even on a fast home, where they may meet their neighbours.
             coarse: single.is_some() || request.is_coarse(self.pipeline.budget.block.bytes()),
+            returned: false,
         };
         if let Some(piece) = single {
             return self.write_batch(&[piece], how);

@@ -8,7 +8,8 @@ use crate::request::Strided;
 /// A stream that soon ends has then wasted little.
 const GROWTH: u64 = 8;
 const DISTANCE: (u64, u64) = (1 << 20, 16 << 20);
-/// From this size, a first request is read ahead, with a quarter of this beyond it.
+/// From this size, a first request is read ahead, with a quarter of this beyond it, or up to
+/// all of it where several nodes read.
 const OPENING: u64 = 8 << 20;
 /// How many requests ahead a sparse stream is read.
 const SPARSE_REQUESTS: u64 = 8;
@@ -64,7 +65,7 @@ impl Forecaster {
                 .saturating_sub((bytes.saturating_mul(ranks) - reach.len).min(OPENING / 8));
             return Some(Forecast::Stretch(Extent::new(
                 first,
-                (reach.end() - first + OPENING / 4).min(room),
+                (reach.end() - first + OPENING / 4 * outlook.nodes.min(4)).min(room),
             )));
         }
         // Any two requests are some step apart. Only large ones make that worth betting on.

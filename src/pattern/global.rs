@@ -132,7 +132,11 @@ impl Observer {
         };
         let stretches = match (&forecast, audience) {
             (Forecast::Stretch(extent), Audience::Node) => vec![*extent],
-            (Forecast::Stretch(extent), Audience::Job) => self.cluster.aggregated_here(*extent),
+            (Forecast::Stretch(extent), Audience::Job) => {
+                let extent = self.cluster.partition.to_end_of_group(*extent);
+                self.cache.share_stretch(extent, stream.time);
+                self.cluster.aggregated_here(extent)
+            }
             (Forecast::Requests(_), _) => Vec::new(),
         };
         stretches.iter().for_each(|&stretch| self.cache.lift_along(stretch));

@@ -71,6 +71,10 @@ impl Served {
             Task::Size => Ok(()),
             Task::Settle => pipeline.order(Order::Settle),
             Task::Sync => pipeline.order(Order::Sync),
+            Task::Deliver => {
+                self.cluster.deliver(&*self.cache);
+                Ok(())
+            }
             Task::Forget => {
                 let stopped = pipeline.stop_copying();
                 self.cache.forget();
@@ -180,15 +184,9 @@ impl Effects for Acting<'_> {
         cluster.store(&pieces, how, &**cache)
     }
 
-    fn store_repaid(&mut self, extents: &[Extent], mut data: Message, writer: Rank) {
-        let (pieces, Served { cluster, cache, .. }) =
-            (data.pieces(extents.iter().copied()), &**self.served);
-        self.served.make_room(&pieces);
-        let how = Storing { writer: Some(writer), ..Storing::default() };
-        if let Err(refusal) = cluster.store(&pieces, how, &**cache) {
-            cluster.pipeline.keep_despite(&refusal, &pieces, writer);
-            cache.invalidate(extents.iter().copied());
-        }
+    fn store_repaid(&mut self, extents: &[Extent], data: Message, writer: Rank) {
+        let how = Storing { writer: Some(writer), returned: true, ..Storing::default() };
+        self.store(extents, data, how).expect("a write that has returned is not refused");
     }
 
     fn read(&mut self, caller: Caller, extents: Vec<Extent>, cached: bool) {

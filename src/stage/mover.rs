@@ -106,7 +106,9 @@ impl Mover {
         let model = router.model(store, operation);
         // The other nodes use the same servers, and are taken to be as busy as this one.
         let writers = batch.writers.iter().collect::<HashSet<_>>().len();
-        let processes = (writers * self.pipeline.nodes).min(self.pipeline.processes) as u64;
+        // Heads are one reader's copies, and wanted one at a time whichever node has them.
+        let nodes = if way == Way::Copies && writers == 1 { 1 } else { self.pipeline.nodes };
+        let processes = (writers * nodes).min(self.pipeline.processes) as u64;
         let load = Load { processes, queued: way != Way::Copies };
         let (mut home, mut flash) = (Vec::new(), BTreeMap::<Group, Vec<Piece<'a>>>::new());
         let (mut previous_end, mut writers) = (self.position, batch.writers.iter());

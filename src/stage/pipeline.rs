@@ -42,7 +42,7 @@ pub struct Pipeline {
     /// This rank's number in the job, where each node's ranks are numbered in a row.
     pub process: Rank,
     pub processes: usize,
-    node: NodeId,
+    pub(super) node: NodeId,
     pub(super) nodes: usize,
 }
 

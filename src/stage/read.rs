@@ -100,7 +100,7 @@ impl Pipeline {
     /// Sends what flash lacks of `pieces` there. A read that began at `begun` found them.
     pub fn copy_head(&self, pieces: &[Piece<'_>], begun: Moment) {
         // As one reader's, they are striped over all servers.
-        self.copy(&self.store.flash.divide(pieces).1, 0, begun);
+        self.copy(&self.store.flash.divide(pieces).1, self.node, begun);
     }
 
     fn copy(&self, pieces: &[Piece<'_>], reader: Rank, begun: Moment) {

@@ -95,6 +95,11 @@ impl Meter {
         self.figures_in(&self.state.lock_uninterrupted()[0])
     }
 
+    /// Whether the user has given the bandwidth.
+    pub fn is_told(&self) -> bool {
+        self.given.bandwidth.is_some()
+    }
+
     /// Whether the bandwidth is more than a guess.
     pub fn knows_bandwidth(&self) -> bool {
         self.given.bandwidth.is_some() || self.state.lock_uninterrupted()[0].samples > 0

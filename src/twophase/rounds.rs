@@ -15,6 +15,10 @@ pub struct Offer {
     pub window: u64,
     /// Whether its reads go through the cache.
     pub caches: bool,
+    /// Whether it could leave the shipping of a write until after the call.
+    pub defers: bool,
+    /// The picoseconds that its node would leave between reads, for each byte.
+    pub pace: u64,
 }
 
 /// What all ranks ask for in one call.
@@ -29,6 +33,9 @@ pub struct Survey {
     /// The least of the ranks' mean piece lengths.
     pub piece: u64,
     pub all_cache: bool,
+    pub all_defer: bool,
+    /// The longest of the nodes' paces.
+    pub pace: u64,
     /// How much of the file a round takes.
     window: u64,
 }
@@ -64,8 +71,9 @@ impl Rounds {
         let window = if team.node.is_leader() { flip(offer.window) } else { 0 };
         let piece = if reach.is_empty() { 0 } else { flip(offer.mean_piece) };
         let (most, least) = (offer.bytes, flip(offer.bytes));
-        let mine = [start, reach.end(), window, most, least, piece, (!offer.caches).into()];
-        let ([start, end, window, most, least, piece, uncached], interleaved) =
+        let [uncached, prompt] = [offer.caches, offer.defers].map(|can| u64::from(!can));
+        let mine = [start, reach.end(), window, most, least, piece, uncached, prompt, offer.pace];
+        let ([start, end, window, most, least, piece, uncached, prompt, pace], interleaved) =
             team.compare(mine, reach, interleaves);
         let reach = Extent::between(flip(start), end);
         let bytes = most.midpoint(flip(least)).saturating_mul(team.comm.size() as u64);
@@ -75,6 +83,8 @@ impl Rounds {
             dense: bytes >= reach.len / 2,
             piece: flip(piece),
             all_cache: uncached == 0,
+            all_defer: prompt == 0,
+            pace,
             window: flip(window).saturating_mul(team.node.aggregators.len() as u64).min(1 << 39),
         }
     }

@@ -9,6 +9,7 @@ mod lazy;
 mod lift;
 mod memory_budget;
 mod nodes;
+mod outboxes;
 mod outside;
 mod placed;
 mod released;

@@ -266,3 +266,23 @@ fn atomic_reads_see_whole_writes_of_other_nodes_over_what_was_cached() {
         rank.check(place(), &site.content("f"));
     });
 }
+
+#[test]
+fn collective_read_that_the_cache_cannot_keep_takes_each_byte_from_home_once() {
+    let site = Site::new(0);
+    let content = site.create("f", 1, 3 * LEN);
+    let job = site.job("f", 4).hosts(4).set("memory", "8K").set("lift", "off").read_only();
+    let stats = job
+        .run(|rank| rank.check_all(vector(rank.number * 100 * K, 100 * K, 400 * K, 24), &content));
+    assert_eq!(stats.get("home_read"), 24 * 400 * K);
+}
+
+#[test]
+fn heads_that_several_nodes_lift_reach_every_flash_server() {
+    let site = Site::new(4);
+    let content = site.create("f", 1, 16 * M);
+    let job = site.job("f", 4).hosts(4).set("lift", "always").read_only();
+    let job = job.set("segment_head", "2M").set("segment_body", "2M");
+    job.run(|rank| rank.check(at(rank.number * 4 * M, 4 * M), &content));
+    assert!((0..4).all(|server| site.bytes_on(server, ".log") >= M));
+}

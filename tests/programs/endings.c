@@ -55,6 +55,8 @@ static void write_collectively(MPI_File file)
     MPI_Type_create_resized(piece, 0, ranks * PIECE, &spaced);
     MPI_Type_commit(&spaced);
     MUST(MPI_File_set_view(file, rank * PIECE, MPI_BYTE, spaced, "native", MPI_INFO_NULL));
+    /* After a pause, the call returns before other hosts have their pieces. */
+    nanosleep(&(struct timespec) {.tv_nsec = 20000000}, NULL);
     MUST(MPI_File_write_all(file, bytes, END / ranks, MPI_BYTE, MPI_STATUS_IGNORE));
 }
 

@@ -2,7 +2,7 @@
 //! unless the trace gives it a clear case.
 
 use slacache::extent::Operation::{Read, Write};
-use slacache::settings::{Drain, Settings, Value, Visibility};
+use slacache::settings::{Drain, Settings, Switch, Value, Visibility};
 use slacache::units::{approximate_size as size, show_size};
 
 use super::facts::{Facts, SMALL_READ, SMALL_TRANSFER};
@@ -157,7 +157,8 @@ impl Evidence<'_> {
 
     fn visibility(&self) -> Option<Advice> {
         let Facts { independent_writes, nodes, .. } = *self.facts;
-        let waits = nodes > 1 && self.settings.visibility == Visibility::Immediate;
+        let Settings { service, visibility, .. } = *self.settings;
+        let waits = nodes > 1 && service == Switch::Off && visibility == Visibility::Immediate;
         (waits && independent_writes >= MANY).then(|| Advice {
             setting: "visibility",
             value: Visibility::Sync.show(),
@@ -188,7 +189,10 @@ mod tests {
 
     /// The advice for a job with the default settings. The driver must accept all of it.
     fn advised(facts: &Facts, points: &[Point]) -> Vec<String> {
-        let settings = Settings { memory: Size(64 * M), ..Settings::default() };
+        advised_for(Settings { memory: Size(64 * M), ..Settings::default() }, facts, points)
+    }
+
+    fn advised_for(settings: Settings, facts: &Facts, points: &[Point]) -> Vec<String> {
         let checked = |Advice { setting, value, .. }| {
             let hints = vec![(format!("slacache_{setting}"), value.clone().into())];
             let (changed, warnings) = Sources { hints, variables: vec![] }.resolve().unwrap();
@@ -250,9 +254,11 @@ mod tests {
     }
 
     #[test]
-    fn weaker_visibility_needs_independent_writes_on_several_nodes() {
+    fn weaker_visibility_needs_independent_writes_on_several_nodes_with_no_service() {
         let facts = |nodes| Facts { nodes, independent_writes: 500, ..Facts::default() };
-        assert_eq!(advised(&facts(2), &[]), ["visibility=sync"]);
-        assert!(advised(&facts(1), &[]).is_empty());
+        let unserved = || Settings { service: Switch::Off, ..Settings::default() };
+        assert_eq!(advised_for(unserved(), &facts(2), &[]), ["visibility=sync"]);
+        assert!(advised_for(unserved(), &facts(1), &[]).is_empty());
+        assert!(advised(&facts(2), &[]).is_empty());
     }
 }
