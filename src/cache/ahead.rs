@@ -35,6 +35,8 @@ const FLASH_SECTION: u64 = 512 << 10;
 const TURN: u64 = 32 << 20;
 /// In seconds for each byte of a section.
 const LONGEST_HEAD_START: f64 = 1.5e-9;
+/// A section gets its pages this long before it is due. Any earlier, it would delay those before it.
+const PREPARATION: Duration = Duration::from_millis(4);
 /// A stream through a file of up to this size, or a quarter of the cache, is kept whole.
 const SMALL_FILE: u64 = 64 << 20;
 /// Read-ahead that has blocked the room for this long is taken for a wrong guess.
@@ -131,7 +133,8 @@ impl Cache {
         let scan = expected != Use::AtRandom
             && size > SMALL_FILE.max(budget.memory / 4)
             && self.protected_since() == Moment::NEVER;
-        let most_cached = if scan { budget.reserve_frames() / 2 } else { usize::MAX };
+        let kept = budget.reserve_frames() / 2 / self.cluster.partition.nodes().min(8);
+        let most_cached = if scan { kept } else { usize::MAX };
 
         let mut lanes = self.ahead.lock();
         let (room, now) = (budget.block.count(self.room_ahead()), Moment::now());
@@ -258,15 +261,14 @@ impl Cache {
             let [first, last] =
                 [0, section.len() - 1].map(|at| frames.block().extent(section[at].0));
             let due = self.ahead.lock().header[0].timetable.due(first.offset);
-            let turn = match due {
-                // Nobody on the node need wait for this section's time.
-                Some(due) => {
-                    drop(turn);
-                    std::thread::sleep(due.since(Moment::now()));
-                    None
-                }
-                None => Some(turn),
+            // Nobody else on the node need wait for a section that has a time of its own.
+            let turn = Some(turn).filter(|_| due.is_none());
+            let sleep_until_due = |lead: Duration| {
+                due.inspect(|due| {
+                    std::thread::sleep(due.since(Moment::now()).saturating_sub(lead))
+                });
             };
+            sleep_until_due(PREPARATION);
             // Two reads issued together may arrive in either order, and the disks then seek twice.
             // So each first does all that could delay it, and gets a head start of half its transfer.
             section.iter().for_each(|&(_, frame)| _ = frames.span(frame));
@@ -274,6 +276,7 @@ impl Cache {
             let at_home = self.pipeline.is_only_at_home(Extent::between(first.offset, last.end()));
             let bytes = section.len() as u64 * frames.block().bytes();
             let (long, pace) = (bytes >= SECTION.0 / 4, self.pace());
+            sleep_until_due(Duration::ZERO);
             if let Some(mut turn) = turn {
                 std::thread::sleep(turn[0].since(Moment::now()));
                 if long {

@@ -79,6 +79,11 @@ impl Cache {
         self.lifter.lift != Lift::Off
     }
 
+    /// Whether the settings ask for heads, whatever they cost.
+    pub fn is_told_to_lift(&self) -> bool {
+        self.lifter.lift == Lift::Always || self.lifter.head.is_some()
+    }
+
     /// The user's sizes come first, then those that the stored heads were lifted for.
     fn choose_size(&self, home: Servers) -> u64 {
         let (Lifter { head, body, latency, .. }, store) = (&self.lifter, &self.pipeline.store);

@@ -1,5 +1,7 @@
 //! What a rank will read next, judged from the global pattern. Pure.
 
+use std::ops::Range;
+
 use super::Stream;
 use crate::extent::Extent;
 use crate::request::Strided;
@@ -102,12 +104,13 @@ impl Forecaster {
                 .chain(outlook.next_stream)
                 .filter(|&start| start >= stream.start() + step && start > from)
                 .min();
-            let grown = (GROWTH * stream.count)
-                .saturating_mul(step)
-                .clamp(DISTANCE.0, DISTANCE.1 * outlook.nodes);
+            let most = DISTANCE.1.max(DISTANCE.1 / 2 * outlook.nodes);
+            let grown = (GROWTH * stream.count).saturating_mul(step).clamp(DISTANCE.0, most);
             // The request under way, and at least the next.
             let distance = grown.max(step.saturating_mul(2)).min(share);
-            return self.stretch(from, distance, limit.unwrap_or(Extent::LIMIT));
+            // Several nodes keep their reads in order however often they top up.
+            let low = if outlook.nodes > 1 { distance } else { distance / 2 };
+            return self.stretch(from, low..distance, limit.unwrap_or(Extent::LIMIT));
         }
         let ahead = SPARSE_REQUESTS.min(stream.count - 2).min(share / 2 / stream.bytes);
         let first = self.reached.max(stream.count) - stream.count + 1;
@@ -118,12 +121,12 @@ impl Forecaster {
         (!requests.is_empty()).then_some(Forecast::Requests(requests))
     }
 
-    /// Tops up in long stretches, once half of the distance is used: each one costs a seek.
-    fn stretch(&mut self, from: u64, distance: u64, limit: u64) -> Option<Forecast> {
+    /// Tops up to the end of `ahead`, once no more than its start is left: each stretch costs a seek.
+    fn stretch(&mut self, from: u64, ahead: Range<u64>, limit: u64) -> Option<Forecast> {
         let extent =
-            Extent::between(self.reached.max(from), from.saturating_add(distance).min(limit));
+            Extent::between(self.reached.max(from), from.saturating_add(ahead.end).min(limit));
         self.proposed = extent.end();
-        (extent.offset <= from + distance / 2 && !extent.is_empty())
+        (extent.offset <= from + ahead.start && !extent.is_empty())
             .then_some(Forecast::Stretch(extent))
     }
 

@@ -139,7 +139,10 @@ impl Observer {
             }
             (Forecast::Requests(_), _) => Vec::new(),
         };
-        stretches.iter().for_each(|&stretch| self.cache.lift_along(stretch));
+        // The copying would put the nodes' reads out of order, and cost the first job a tenth.
+        if audience == Audience::Node || self.cache.is_told_to_lift() {
+            stretches.iter().for_each(|&stretch| self.cache.lift_along(stretch));
+        }
         let (places, expected) = match (forecast, audience) {
             (Forecast::Requests(requests), Audience::Node) => {
                 (requests, Use::Scattered(reads.len()))
