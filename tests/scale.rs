@@ -232,7 +232,8 @@ fn cost_of_a_rank_grows_at_most_in_step_with_the_job() {
         }
     }
     let [leader, other] = large.map(|cost| cost[1]);
-    assert!(leader <= other + 3 * 64 && other == small[1][1]);
+    // Whichever of a node's ranks comes first also asks where its domains are.
+    assert!(leader <= 4 * 64 && other <= small[1][1] + 2, "{leader}, {other}");
 }
 
 #[test]

@@ -30,6 +30,8 @@ struct Header {
     next: usize,
     end: usize,
     bytes: usize,
+    /// The loan whose `written` writes are on their way to the owner. Zero if there is none.
+    repaying: u64,
 }
 
 struct State {
@@ -52,7 +54,8 @@ impl LoanBuffer {
         let header = &mut self.0.lock_uninterrupted().header[0];
         assert_eq!(header.number, 0, "a loan was not repaid");
         let number = header.last_number + 1;
-        *header = Header { number, last_number: number, owner, ..Header::zeroed() };
+        (header.number, header.last_number, header.owner) = (number, number, owner);
+        (header.next, header.end) = (0, 0);
         number
     }
 
@@ -63,7 +66,7 @@ impl LoanBuffer {
             header[0].number = 0;
         }
         extents[..lent.len()].copy_from_slice(lent);
-        header[0].end = lent.len();
+        header[0] = Header { end: lent.len(), written: 0, bytes: 0, repaying: 0, ..header[0] };
     }
 
     /// Keeps `piece` if it is one of the lent extents, and returns their owner then.
@@ -89,7 +92,30 @@ impl LoanBuffer {
     ) -> Option<(NodeId, Message)> {
         let State { header, extents, data } = &mut *self.0.lock_uninterrupted();
         let header = Some(&mut header[0]).filter(|it| it.number != 0 && wanted(it.number))?;
-        let pieces = packed(extents[..header.written].iter().copied(), Span::new(data));
-        Some((header.owner, pack(std::mem::take(&mut header.number), &pieces)))
+        // A recall may overtake the grant, and the writes are then an earlier loan's.
+        let written = if header.end > 0 { header.written } else { 0 };
+        let pieces = packed(extents[..written].iter().copied(), Span::new(data));
+        let number = std::mem::take(&mut header.number);
+        if written > 0 {
+            header.repaying = number;
+        }
+        Some((header.owner, pack(number, &pieces)))
+    }
+
+    /// The owner has stored the writes of the loan with this number.
+    pub fn acknowledge(&self, number: u64) {
+        let header = &mut self.0.lock_uninterrupted().header[0];
+        if header.repaying == number {
+            (header.repaying, header.written, header.bytes) = (0, 0, 0);
+        }
+    }
+
+    /// Shows `visit` the writes that the owner may lack. It allocates nothing.
+    pub fn each_unacknowledged(&self, mut visit: impl FnMut(Piece<'_>)) {
+        let (State { header, extents, data }, mut at) = (&mut *self.0.lock_uninterrupted(), 0);
+        for extent in &extents[..header[0].written] {
+            visit(Piece::new(extent.offset, &mut data[at..][..extent.len as usize]));
+            at += extent.len as usize;
+        }
     }
 }

@@ -152,6 +152,8 @@ pub enum Notice {
         extents: Vec<Extent>,
         writer: Rank,
     },
+    /// The owner has stored what `Repaid` brought.
+    Received(LoanId),
     /// To the coordinator, from it to all, their replies, and its reply.
     Ask(Task),
     Run(Task),

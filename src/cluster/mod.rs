@@ -39,6 +39,7 @@ use crate::error::Result;
 use crate::extent::{Extent, Operation, Rank};
 use crate::settings::Visibility;
 use crate::shm::Arena;
+use crate::span::Piece;
 use crate::stage::Pipeline;
 use crate::store::Grain;
 use exchange::Exchange;
@@ -217,9 +218,27 @@ impl Cluster {
     pub fn quiesce(&self, team: &Team) {
         self.await_delivery(Extent::ALL, Moment::NEVER);
         if let Some(peers) = &self.peers {
-            self.start_repaying(peers).map(|call| peers.finish(call));
+            if let Some(call) = self.start_repaying(peers) {
+                peers.finish(call);
+                peers.loans[self.place].grant(&[]);
+            }
         }
         team.barrier();
+    }
+
+    /// For a process that is ending, and has no answer from the other nodes: puts the writes that
+    /// this node holds for them in the home file. No later write to those bytes can have been
+    /// made, and the node still has them if the owners do answer.
+    pub fn write_unshipped_home(&self) {
+        let (Some(peers), home) = (&self.peers, &self.pipeline.store.home) else { return };
+        let write = |piece: Piece<'_>| {
+            // The first way allocates nothing. Nobody is left to hear of a failure.
+            if home.try_at_once(Operation::Write, piece) == Ok(false) {
+                let _ = home.write(&[piece]);
+            }
+        };
+        peers.outboxes.each_piece(&self.pipeline.frames, write);
+        peers.loans.iter().for_each(|loan| loan.each_unacknowledged(write));
     }
 
     /// Advances or sets the shared file pointer, and returns its old value. `None` if there is no

@@ -72,14 +72,14 @@ impl Outbox {
         stream_all(&copies);
     }
 
-    fn append_pieces<'a>(&self, pool: &'a Frames, pieces: &mut Vec<Piece<'a>>) {
+    fn each_piece<'a>(&self, pool: &'a Frames, mut visit: impl FnMut(Piece<'a>)) {
         let (block, mut at) = (pool.block().bytes() as usize, 0);
         for extent in &self.extents[..self.used[0].extents] {
             let mut offset = extent.offset;
             while offset < extent.end() {
                 let len = (block - at % block).min((extent.end() - offset) as usize);
                 let span = pool.span(self.frames[at / block]).slice(at % block, len);
-                pieces.push(Piece { offset, span });
+                visit(Piece { offset, span });
                 (offset, at) = (offset + len as u64, at + len);
             }
         }
@@ -120,6 +120,11 @@ impl Outboxes {
             receipt: AtomicU64::new(DELIVERED),
             idle_since: AtomicU64::new(Moment::now().0),
         })
+    }
+
+    /// It allocates nothing.
+    pub fn each_piece(&self, pool: &Frames, visit: impl Fn(Piece<'_>)) {
+        self.boxes.iter().for_each(|outbox| outbox.lock_uninterrupted().each_piece(pool, &visit));
     }
 
     /// Whether `extent` may have bytes that are not with their owners yet.
@@ -202,9 +207,13 @@ impl Cluster {
     /// together.
     pub fn deliver(&self, cache: &dyn LocalCache) {
         let (Some(outboxes), pool) = (self.outboxes(), &*self.pipeline.frames) else { return };
-        let (mut boxes, mut pieces) =
-            (Vec::from_iter(outboxes.boxes.iter().map(Locked::lock)), Vec::new());
-        boxes.iter().for_each(|outbox| outbox.append_pieces(pool, &mut pieces));
+        // A full outbox stays as it is until it is cleared, so no lock is held while MPI may be stuck.
+        let (mut full, mut pieces) = (Vec::new(), Vec::new());
+        for outbox in &outboxes.boxes {
+            let before = pieces.len();
+            outbox.lock().each_piece(pool, |piece| pieces.push(piece));
+            full.extend((pieces.len() > before).then_some(outbox));
+        }
         let mut rest = &without_overlaps(pieces)[..];
         while let Some(first) = rest.first() {
             let limit = self.partition.end_of_round(first.offset);
@@ -215,7 +224,7 @@ impl Cluster {
             }
             rest = later;
         }
-        boxes.iter_mut().for_each(|outbox| outbox.clear(pool));
+        full.into_iter().for_each(|outbox| outbox.lock().clear(pool));
     }
 }
 

@@ -23,6 +23,8 @@ use crate::stage::{Limit, Pipeline};
 const ABORT_LIMIT: Duration = Duration::from_secs(10);
 /// The longest that an exit waits for other nodes. The launcher may have ended them already.
 const EXIT_LIMIT: Duration = Duration::from_secs(30);
+/// A node that has not answered by now may be unable to use MPI.
+const NO_ANSWER: Duration = Duration::from_secs(1);
 /// An aborting rank cannot reach the opens that it has no part in. Their movers start by themselves
 /// a tenth of a second after the last request, and this leaves them time for a log's last lines.
 const ABORT_LINGER: Duration = Duration::from_millis(400);
@@ -142,10 +144,18 @@ fn settle_all(open: &[Arc<ExitFlush>], limit: Limit, patience: Duration) {
     }
     open.iter().for_each(|flush| flush.settle(limit));
     let deadline = if let Limit::Until(end) = limit { end } else { Moment::now().after(patience) };
-    for cluster in open.iter().map(|flush| &flush.background.cluster) {
-        cluster.await_delivery(Extent::ALL, deadline);
-        cluster.begin_everywhere(Task::Settle).map(|receipt| cluster.wait_for(receipt, deadline));
+    let are_settled = |flush: &Arc<ExitFlush>, deadline| {
+        let cluster = &flush.background.cluster;
+        cluster.await_delivery(Extent::ALL, deadline)
+            && cluster
+                .begin_everywhere(Task::Settle)
+                .is_none_or(|it| cluster.wait_for(it, deadline))
+    };
+    let soon = deadline.min(Moment::now().after(NO_ANSWER));
+    for flush in open.iter().filter(|flush| !are_settled(flush, soon)) {
+        flush.background.cluster.write_unshipped_home();
     }
+    open.iter().for_each(|flush| _ = are_settled(flush, deadline));
 }
 
 /// For `MPI_Abort` and fatal errors, after which the launcher kills every rank.

@@ -212,6 +212,10 @@ impl Effects for Acting<'_> {
         }
     }
 
+    fn received(&mut self, loan: LoanId) {
+        self.served.peers().loans[loan.place].acknowledge(loan.number);
+    }
+
     fn run(&mut self, task: Task) {
         let served = self.served.clone();
         let run = move || served.notify(COORDINATOR, Notice::Ran(task, served.run(task)));

@@ -2,6 +2,7 @@
  *   abort, fatal        the last rank calls MPI_Abort, or meets a fatal error
  *   abort-beside        the same, while the pieces are in an open that it has no part in
  *   signal-writing N    a handler calls exit() N microseconds into endless writes and reads
+ *   signal-waiting N    the same in a receive, right after a collective write
  *   signal-closing N    the same during a close; one rank only */
 #include "support.h"
 
@@ -73,10 +74,14 @@ int main(int argc, char **argv)
             write_pieces(open_on(MPI_COMM_SELF, argv[1]), 0, 1, 0);
     } else {
         file = open_on(MPI_COMM_WORLD, argv[1]);
-        if (IS("abort"))
+        if (IS("abort") || IS("signal-waiting"))
             write_collectively(file);
         else
             write_pieces(file, rank, ranks, 0);
+    }
+    if (IS("signal-waiting")) {
+        signal_after(atol(argv[3]));
+        MPI_Recv(NULL, 0, MPI_BYTE, MPI_ANY_SOURCE, 0, MPI_COMM_WORLD, MPI_STATUS_IGNORE);
     }
     MPI_Barrier(MPI_COMM_WORLD);
 

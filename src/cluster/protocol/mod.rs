@@ -44,6 +44,8 @@ pub trait Effects {
     fn read(&mut self, caller: Caller, extents: Vec<Extent>, cached: bool);
     /// Sends `Notice::Repaid` to `owner`, unless the borrower has repaid the loan itself.
     fn repay(&mut self, owner: NodeId, loan: LoanId);
+    /// The borrower need no longer keep what it has repaid.
+    fn received(&mut self, loan: LoanId);
     /// Starts a task, and sends `Notice::Ran` to the coordinator when it is done.
     fn run(&mut self, task: Task);
     /// All nodes have done a task that this node asked for.
@@ -180,8 +182,10 @@ impl<D> Protocol<D> {
             }
             Notice::Recall(loan) => effects.repay(from, loan),
             Notice::Repaid { loan, extents, writer } => {
-                self.repaid(loan, &extents, data, writer, effects)
+                self.repaid(loan, &extents, data, writer, effects);
+                effects.notify(from, Notice::Received(loan));
             }
+            Notice::Received(loan) => effects.received(loan),
             Notice::Ask(task) => self.coordinator.ask(task, from, effects),
             Notice::Run(task) => self.run(task, effects),
             Notice::Ran(task, report) => self.coordinator.ran(task, report, effects),

@@ -100,6 +100,8 @@ impl Effects for Acting<'_> {
         self.world.schedule(Event::Read(self.node, caller, extents));
     }
 
+    fn received(&mut self, _: LoanId) {}
+
     fn repay(&mut self, owner: NodeId, loan: LoanId) {
         let borrower =
             &mut self.world.ranks[self.node * self.world.setup.ranks_on_node + loan.place];

@@ -80,8 +80,14 @@ fn exit_from_a_signal_handler_ends_the_job_and_keeps_its_writes() {
 
 #[test]
 fn exit_from_a_signal_handler_keeps_the_writes_that_other_hosts_hold() {
-    for microseconds in ["500", "9000"].into_iter().filter(|_| can_pretend_hosts()) {
-        let outcome = end(3, &["signal-writing", microseconds], |job| job.hosts(3));
-        assert!(!outcome.stdout.contains("Alarm clock"), "{outcome}");
-    }
+    let endings =
+        [["signal-writing", "500"], ["signal-writing", "9000"], ["signal-waiting", "100"]];
+    std::thread::scope(|scope| {
+        for ending in endings.into_iter().filter(|_| can_pretend_hosts()) {
+            scope.spawn(move || {
+                let outcome = end(3, &ending, |job| job.hosts(3));
+                assert!(!outcome.stdout.contains("Alarm clock"), "{outcome}");
+            });
+        }
+    });
 }
