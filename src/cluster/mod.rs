@@ -217,11 +217,11 @@ impl Cluster {
     /// Collective, once no rank makes requests any more. Afterwards none is under way.
     pub fn quiesce(&self, team: &Team) {
         self.await_delivery(Extent::ALL, Moment::NEVER);
-        if let Some(peers) = &self.peers {
-            if let Some(call) = self.start_repaying(peers) {
-                peers.finish(call);
-                peers.loans[self.place].grant(&[]);
-            }
+        if let Some(peers) = &self.peers
+            && let Some(call) = self.start_repaying(peers)
+        {
+            peers.finish(call);
+            peers.loans[self.place].grant(&[]);
         }
         team.barrier();
     }

@@ -30,8 +30,8 @@ use queues::Queues;
 /// The pause is this share of the time since the last message. It bounds what a sleep adds to a
 /// caller's own wait.
 const PAUSE_SHARE: u32 = 8;
-/// A shorter sleep is not to be had, and the longest keeps an idle thread far below 1% of a core.
-const PAUSES: (Duration, Duration) = (Duration::from_micros(20), Duration::from_millis(4));
+/// A shorter sleep is not to be had, and the longest keeps an idle thread below 1% of a core.
+const PAUSES: (Duration, Duration) = (Duration::from_micros(20), Duration::from_millis(10));
 /// One test may move a message only one step, such as accepting its connection.
 const TESTS: usize = 3;
 /// A loan is recalled after one to two of these. It matches the time after which a mover counts

@@ -4,7 +4,7 @@
 
 #include <time.h>
 
-enum { TRIPS = 20000, SLEEP_SECONDS = 5 };
+enum { TRIPS = 20000, SLEEP_SECONDS = 2 };
 
 static double processor_seconds(void)
 {
@@ -17,7 +17,9 @@ int main(int argc, char **argv)
 {
     start(argc, 1, "service_cost FILE");
     CHECK(ranks == 2);
-    MPI_File file = open_on(MPI_COMM_WORLD, argv[1]);
+    MPI_File file;
+    MUST(MPI_File_open(MPI_COMM_WORLD, argv[1], MPI_MODE_CREATE | MPI_MODE_RDWR, MPI_INFO_NULL,
+                       &file));
 
     double word = 0, begun = MPI_Wtime();
     for (int half = 0; half < 2 * TRIPS; half++) {
