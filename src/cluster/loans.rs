@@ -90,16 +90,25 @@ impl LoanBuffer {
         wanted: impl FnOnce(u64) -> bool,
         pack: impl FnOnce(u64, &[Piece<'_>]) -> Message,
     ) -> Option<(NodeId, Message)> {
-        let State { header, extents, data } = &mut *self.0.lock_uninterrupted();
+        if self.0.lock_uninterrupted().header[0].number == 0 {
+            return None;
+        }
+        // Nothing is allocated under the lock. A signal handler that has interrupted `malloc` would
+        // stop this thread there, and then wait for the lock.
+        let (mut places, mut bytes) =
+            (Vec::with_capacity(MOST_EXTENTS), Vec::with_capacity(MOST_BYTES as usize));
+        let mut state = self.0.lock_uninterrupted();
+        let State { header, extents, data } = &mut *state;
         let header = Some(&mut header[0]).filter(|it| it.number != 0 && wanted(it.number))?;
+        let (number, owner) = (std::mem::take(&mut header.number), header.owner);
         // A recall may overtake the grant, and the writes are then an earlier loan's.
-        let written = if header.end > 0 { header.written } else { 0 };
-        let pieces = packed(extents[..written].iter().copied(), Span::new(data));
-        let number = std::mem::take(&mut header.number);
-        if written > 0 {
+        if header.end > 0 {
+            places.extend_from_slice(&extents[..header.written]);
+            bytes.extend_from_slice(&data[..header.bytes]);
             header.repaying = number;
         }
-        Some((header.owner, pack(number, &pieces)))
+        drop(state);
+        Some((owner, pack(number, &packed(places, Span::new(&mut bytes)))))
     }
 
     /// The owner has stored the writes of the loan with this number.
