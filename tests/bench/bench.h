@@ -55,11 +55,15 @@ struct extent {
 };
 
 struct workload {
-    bool reads;
+    bool reads, collective;
     int64_t file_bytes;
     /* If `period` is not 0, only the first `covered` bytes of each period are accessed. */
     int64_t period, covered;
-    double untimed_seconds;
+    /* If not null, it names the periods, counted from 0, that are not accessed at all. */
+    bool (*is_left_out)(int64_t period);
+    /* Gaps in a new file hold whatever the MPI library leaves there, which no check can judge.
+     * Without this, a write with gaps goes over an earlier file, whose bytes must stay in them. */
+    bool new_file;
     unsigned char *buffer;
     int64_t buffer_bytes;
     struct extent *extents;
@@ -70,13 +74,22 @@ void workload_add(struct workload *work, struct extent extent);
 /* Adds an extent that comes next in the buffer, which grows by its length. */
 struct extent *workload_append(struct workload *work, int64_t file_offset, int64_t length);
 int64_t workload_bytes(const struct workload *work);
-/* Allocates the buffer, touches every page, and fills in what is to be written. */
+/* Allocates the buffer if need be, touches every page, and fills in what is to be written. */
 void workload_prepare(struct workload *work, uint64_t seed);
 /* Whether the reads delivered the right bytes and left the rest of the buffer alone. */
 bool workload_check_buffer(struct workload *work, uint64_t seed);
+/* A committed type of this many contiguous bytes. */
+MPI_Datatype workload_bytes_type(int64_t bytes);
+
+/* transfer.c: the calls that move data. */
+
+extern const struct option transfer_options[];
+
+/* Refuses a kind of call that MPI does not offer for `work`. */
+void transfer_check_options(const struct workload *work);
 /* Reads or writes `count` items of `type` at `offset` in the view. */
-void workload_transfer(const struct workload *work, MPI_File file, bool collective,
-                       MPI_Offset offset, int64_t buffer_offset, int count, MPI_Datatype type);
+void transfer(const struct workload *work, MPI_File file, MPI_Offset offset, int64_t buffer_offset,
+              int count, MPI_Datatype type);
 
 /* data.c: the file's contents. */
 
@@ -107,6 +120,10 @@ bool home_check_through_mpi(const char *name, MPI_Info hints, const struct workl
 
 /* Sleeps until this many milliseconds after 1970. */
 void timing_wait_until(int64_t epoch_ms);
+/* Sleeps, and stops timing_now for the time asked for: a late wake-up may be the driver's doing. */
+void timing_idle(int64_t milliseconds);
+/* Seconds on a clock that leaves out the idling. */
+double timing_now(void);
 /* Sorts `seconds`, of which there is at least one. */
 double timing_median(double *seconds, int64_t count);
 void timing_note_call(double seconds);
@@ -125,6 +142,6 @@ struct pattern {
 };
 
 extern const struct pattern btio_pattern, ior_pattern, tile_pattern, hpio_pattern,
-    mpi_io_test_pattern;
+    mpi_io_test_pattern, pieces_pattern;
 
 #endif

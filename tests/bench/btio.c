@@ -5,10 +5,8 @@
  * memory inside a halo of its neighbours' points, so neither side of a transfer is contiguous. */
 #include "bench.h"
 
-#include <errno.h>
 #include <inttypes.h>
 #include <stdlib.h>
-#include <time.h>
 
 enum { DOUBLES_PER_POINT = 5, POINT_BYTES = DOUBLES_PER_POINT * sizeof(double) };
 enum { FULL, SIMPLE };
@@ -81,10 +79,9 @@ static void plan(struct workload *work, uint64_t seed)
     slot_edge = (int)((edge + cells - 1) / cells + 2 * halo);
     slot_bytes = point_offset(slot_edge, 0, 0, slot_edge);
     work->reads = reads;
+    work->collective = subtype == FULL;
     work->file_bytes = product(cube_bytes, dumps);
     work->buffer_bytes = product(slot_bytes * cells, dumps);
-    /* Only the time asked for: a late wake-up or a wait at the barrier may be the driver's doing. */
-    work->untimed_seconds = (double)(dumps * compute_ms) / 1e3;
     for (int64_t dump = 0; dump < dumps; dump++)
         for (int layer = 0; layer < cells; layer++)
             add_rows(work, own_cell(layer), dump * cube_bytes, (dump * cells + layer) * slot_bytes);
@@ -120,9 +117,7 @@ static void compute(void)
 {
     if (compute_ms == 0)
         return;
-    struct timespec left = {compute_ms / 1000, compute_ms % 1000 * 1000000};
-    while (nanosleep(&left, &left) != 0 && errno == EINTR)
-        continue;
+    timing_idle(compute_ms);
     /* A solver's ranks end a step together. */
     MPI_Barrier(MPI_COMM_WORLD);
 }
@@ -136,8 +131,7 @@ static void run_full(const struct workload *work, MPI_File file, MPI_Info hints)
     require(MPI_File_set_view(file, 0, point, in_file, "native", hints), "MPI_File_set_view");
     for (int64_t dump = 0; dump < dumps; dump++) {
         compute();
-        workload_transfer(work, file, true, dump * dump_points, dump * cells * slot_bytes, 1,
-                          in_memory);
+        transfer(work, file, dump * dump_points, dump * cells * slot_bytes, 1, in_memory);
     }
     MPI_Type_free(&in_memory);
     MPI_Type_free(&in_file);
@@ -153,8 +147,8 @@ static void run_simple(const struct workload *work, MPI_File file, MPI_Info hint
         if (i % rows_per_dump == 0)
             compute();
         struct extent row = work->extents[i];
-        workload_transfer(work, file, false, row.file_offset / unit, row.buffer_offset,
-                          (int)(row.length / unit), MPI_DOUBLE);
+        transfer(work, file, row.file_offset / unit, row.buffer_offset, (int)(row.length / unit),
+                 MPI_DOUBLE);
     }
 }
 

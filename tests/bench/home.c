@@ -147,7 +147,7 @@ static int64_t read_some(struct source source, unsigned char *bytes, int64_t off
     return count;
 }
 
-/* Bytes that the pattern skips must still hold what was there before the run. */
+/* Bytes that the pattern skips must still hold what was there before the run, if anything was. */
 static bool chunk_matches(const struct workload *work, const unsigned char *bytes, uint64_t seed,
                           int64_t offset, int64_t length)
 {
@@ -157,7 +157,11 @@ static bool chunk_matches(const struct workload *work, const unsigned char *byte
         int64_t phase = (offset + done) % work->period;
         bool covered = phase < work->covered;
         run = smaller((covered ? work->covered : work->period) - phase, length - done);
-        if (!data_matches(bytes + done, covered ? seed : data_earlier_seed(seed), offset + done,
+        bool written = covered &&
+                       !(work->is_left_out && work->is_left_out((offset + done) / work->period));
+        if (!written && work->new_file)
+            continue;
+        if (!data_matches(bytes + done, written ? seed : data_earlier_seed(seed), offset + done,
                           run))
             return false;
     }

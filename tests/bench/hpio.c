@@ -17,6 +17,7 @@ static void plan(struct workload *work, uint64_t seed)
 {
     (void)seed;
     work->reads = reads;
+    work->collective = collective;
     work->period = region_bytes + spacing;
     work->covered = region_bytes;
     work->file_bytes = product(regions * ranks, work->period) - spacing;
@@ -26,15 +27,13 @@ static void plan(struct workload *work, uint64_t seed)
 
 static void run(const struct workload *work, MPI_File file, MPI_Info hints)
 {
-    MPI_Datatype region, own_regions;
-    MPI_Type_contiguous((int)region_bytes, MPI_BYTE, &region);
-    MPI_Type_commit(&region);
+    MPI_Datatype region = workload_bytes_type(region_bytes), own_regions;
     MPI_Type_create_hvector((int)regions, 1, (MPI_Aint)(ranks * work->period), region,
                             &own_regions);
     MPI_Type_commit(&own_regions);
     require(MPI_File_set_view(file, rank * work->period, MPI_BYTE, own_regions, "native", hints),
             "MPI_File_set_view");
-    workload_transfer(work, file, collective, 0, 0, (int)regions, region);
+    transfer(work, file, 0, 0, (int)regions, region);
     MPI_Type_free(&own_regions);
     MPI_Type_free(&region);
 }

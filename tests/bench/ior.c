@@ -65,6 +65,7 @@ static void plan(struct workload *work, uint64_t seed)
     if (total % regions != 0)
         refuse("--total %" PRId64 " does not split into %" PRId64 " regions", total, regions);
     work->reads = reads;
+    work->collective = collective;
     work->file_bytes = total;
     for (int64_t pass = 0; pass < passes; pass++)
         for (int64_t region = 0; region < regions; region++) {
@@ -80,11 +81,11 @@ static void run(const struct workload *work, MPI_File file, MPI_Info hints)
     for (int64_t i = 0; i < work->extent_count; i++) {
         struct extent extent = work->extents[i];
         bool timed = time_every != 0 && extent.file_offset % time_every == 0;
-        double start = timed ? MPI_Wtime() : 0;
-        workload_transfer(work, file, collective, extent.file_offset, extent.buffer_offset,
-                          (int)extent.length, MPI_BYTE);
+        double start = timed ? timing_now() : 0;
+        transfer(work, file, extent.file_offset, extent.buffer_offset, (int)extent.length,
+                 MPI_BYTE);
         if (timed)
-            timing_note_call(MPI_Wtime() - start);
+            timing_note_call(timing_now() - start);
     }
 }
 

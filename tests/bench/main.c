@@ -7,24 +7,28 @@
 #include <string.h>
 
 static const struct pattern *const patterns[] = {
-    &btio_pattern, &ior_pattern, &tile_pattern, &hpio_pattern, &mpi_io_test_pattern, NULL};
+    &btio_pattern, &ior_pattern, &tile_pattern, &hpio_pattern, &mpi_io_test_pattern,
+    &pieces_pattern, NULL};
 
 enum { CHECK_POSIX, CHECK_MPI };
 
 static MPI_Info hints;
 static int64_t seed = 1, check = CHECK_POSIX, opens = 1, start_at;
-static bool create, create_only, read_write, json;
+static bool create, create_only, read_write, atomic, syncs, sum_opens, json;
 
 static const struct option common_options[] = {
     {"--hint", OPTION_HINT, &hints, .help = "an MPI info hint; may be repeated"},
     {"--seed", OPTION_COUNT, &seed, "decides the data and any random order", 0, INT64_MAX, NULL},
     {"--create", OPTION_FLAG, &create, .help = "before reading, make FILE"},
     {"--read-write", OPTION_FLAG, &read_write, .help = "open FILE for both, as HDF5 does"},
+    {"--atomic", OPTION_FLAG, &atomic, .help = "set atomic mode after the open"},
+    {"--sync", OPTION_FLAG, &syncs, .help = "call MPI_File_sync before the close, timed"},
     {"--create-only", OPTION_FLAG, &create_only, .help = "make FILE for later runs to read"},
     {"--check", OPTION_CHOICE, &check, "how FILE is made and read back; mpi for a placed one",
      .choices = "posix|mpi"},
     {"--opens", OPTION_COUNT, &opens, "times from open to close; the median counts", 1, 1 << 20,
      NULL},
+    {"--sum-opens", OPTION_FLAG, &sum_opens, .help = "count the time and bytes of all --opens"},
     {"--start-at", OPTION_COUNT, &start_at, "open no sooner than this many ms after 1970", 0,
      INT64_C(1) << 50, NULL},
     {"--json", OPTION_FLAG, &json, .help = "print the result as one line of JSON"},
@@ -48,6 +52,7 @@ static void print_help(const struct pattern *only)
          "Exit status: 0 verified, 1 wrong data or failed I/O, 2 bad usage.\n\n"
          "For every pattern:");
     options_describe(common_options);
+    options_describe(transfer_options);
     for (const struct pattern *const *pattern = patterns; *pattern; pattern++) {
         if (only && only != *pattern)
             continue;
@@ -79,6 +84,8 @@ static const char *parse_arguments(const struct pattern *pattern, char **args)
         if (used == 0)
             used = option_apply(common_options, args);
         if (used == 0)
+            used = option_apply(transfer_options, args);
+        if (used == 0)
             refuse("%s has no option %s; see slacache-bench %s --help", pattern->name, *args,
                    pattern->name);
         args += used;
@@ -105,9 +112,7 @@ static void prepare_file(const char *name, const struct workload *work)
     home_remove(name);
     if (work->reads || create_only)
         make_file(name, work, (uint64_t)seed);
-    else if (work->period != 0)
-        /* Gaps in a new file hold whatever the MPI library leaves there, which no check can
-         * judge. Gaps in an old one must stay as they were. */
+    else if (work->period != 0 && !work->new_file)
         make_file(name, work, data_earlier_seed((uint64_t)seed));
 }
 
@@ -121,25 +126,34 @@ static double timed_run(const struct pattern *pattern, const char *name,
         mode = MPI_MODE_RDWR | (mode & MPI_MODE_CREATE);
     MPI_File file;
     MPI_Barrier(MPI_COMM_WORLD);
-    double start = MPI_Wtime();
+    double start = timing_now();
     require(MPI_File_open(MPI_COMM_WORLD, name, mode, hints, &file), "MPI_File_open");
+    if (atomic)
+        require(MPI_File_set_atomicity(file, true), "MPI_File_set_atomicity");
     pattern->run(work, file, hints);
+    if (syncs)
+        require(MPI_File_sync(file), "MPI_File_sync");
     require(MPI_File_close(&file), "MPI_File_close");
-    double seconds = MPI_Wtime() - start - work->untimed_seconds;
+    double seconds = timing_now() - start;
     MPI_Allreduce(MPI_IN_PLACE, &seconds, 1, MPI_DOUBLE, MPI_MAX, MPI_COMM_WORLD);
     return seconds;
 }
 
-static double median_run(const struct pattern *pattern, const char *name,
-                         const struct workload *work)
+static double timed_runs(const struct pattern *pattern, const char *name, struct workload *work)
 {
-    double *seconds = reallocate(NULL, opens, sizeof *seconds);
+    double *seconds = reallocate(NULL, opens, sizeof *seconds), sum = 0;
+    /* Earlier opens move other bytes, so that they cannot pass the check for the last one. */
+    workload_prepare(work, opens == 1 ? (uint64_t)seed : data_earlier_seed((uint64_t)seed));
     timing_wait_until(start_at);
-    for (int64_t i = 0; i < opens; i++)
+    for (int64_t i = 0; i < opens; i++) {
+        if (i > 0 && i == opens - 1)
+            workload_prepare(work, (uint64_t)seed);
         seconds[i] = timed_run(pattern, name, work);
+        sum += seconds[i];
+    }
     double median = timing_median(seconds, opens);
     free(seconds);
-    return median;
+    return sum_opens ? sum : median;
 }
 
 static bool verify(const char *name, struct workload *work)
@@ -158,7 +172,7 @@ static bool verify(const char *name, struct workload *work)
 static void report(const struct pattern *pattern, const struct workload *work, double seconds,
                    bool verified)
 {
-    int64_t bytes = workload_bytes(work);
+    int64_t bytes = workload_bytes(work) * (sum_opens ? opens : 1);
     MPI_Allreduce(MPI_IN_PLACE, &bytes, 1, MPI_INT64_T, MPI_SUM, MPI_COMM_WORLD);
     double call = timing_median_call();
     if (rank != 0)
@@ -186,12 +200,14 @@ static bool benchmark(const struct pattern *pattern, char **args)
     pattern->plan(&work, (uint64_t)seed);
     if (create && !work.reads)
         refuse("--create makes the input of a read; add --read, or leave it out");
+    if (syncs && work.reads && !read_write)
+        refuse("--sync needs a file that is open for writing; add --read-write, or leave it out");
+    transfer_check_options(&work);
     prepare_file(name, &work);
 
     bool verified = true;
     if (!create_only) {
-        workload_prepare(&work, (uint64_t)seed);
-        double seconds = median_run(pattern, name, &work);
+        double seconds = timed_runs(pattern, name, &work);
         verified = verify(name, &work);
         report(pattern, &work, seconds, verified);
     } else if (rank == 0) {
@@ -221,7 +237,8 @@ int main(int argc, char **argv)
         good = benchmark(pattern, argv + 2);
         MPI_Info_free(&hints);
     } else {
-        refuse("no pattern \"%s\"; there are btio, ior, tile, hpio and mpi-io-test", argv[1]);
+        refuse("no pattern \"%s\"; there are btio, ior, tile, hpio, mpi-io-test and pieces",
+               argv[1]);
     }
     MPI_Finalize();
     return good ? EXIT_SUCCESS : EXIT_FAILURE;

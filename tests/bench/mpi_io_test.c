@@ -16,6 +16,7 @@ static void plan(struct workload *work, uint64_t seed)
 {
     (void)seed;
     work->reads = reads;
+    work->collective = collective;
     work->file_bytes = product(steps * ranks, request);
     for (int64_t step = 0; step < steps; step++)
         workload_append(work, (step * ranks + rank) * request, request);
@@ -25,8 +26,8 @@ static void run(const struct workload *work, MPI_File file, MPI_Info hints)
 {
     (void)hints;
     for (int64_t step = 0; step < steps; step++) {
-        workload_transfer(work, file, collective, work->extents[step].file_offset,
-                          work->extents[step].buffer_offset, (int)request, MPI_BYTE);
+        transfer(work, file, work->extents[step].file_offset, work->extents[step].buffer_offset,
+                 (int)request, MPI_BYTE);
         MPI_Barrier(MPI_COMM_WORLD);
     }
 }

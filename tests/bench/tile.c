@@ -36,7 +36,7 @@ static void plan(struct workload *work, uint64_t seed)
     }
 
     int64_t row_bytes = product(array_size[COLUMNS], cell_bytes);
-    work->reads = true;
+    work->reads = work->collective = true;
     work->file_bytes = product(array_size[ROWS], row_bytes);
     int64_t corner = tile_start[ROWS] * row_bytes + tile_start[COLUMNS] * cell_bytes;
     for (int64_t repeat = 0; repeat < repeats; repeat++)
@@ -47,15 +47,12 @@ static void plan(struct workload *work, uint64_t seed)
 static void run(const struct workload *work, MPI_File file, MPI_Info hints)
 {
     int tile_size[AXES] = {(int)cells, (int)cells};
-    MPI_Datatype cell, tile;
-    MPI_Type_contiguous((int)cell_bytes, MPI_BYTE, &cell);
-    MPI_Type_commit(&cell);
+    MPI_Datatype cell = workload_bytes_type(cell_bytes), tile;
     MPI_Type_create_subarray(AXES, array_size, tile_size, tile_start, MPI_ORDER_C, cell, &tile);
     MPI_Type_commit(&tile);
     require(MPI_File_set_view(file, 0, cell, tile, "native", hints), "MPI_File_set_view");
     for (int64_t repeat = 0; repeat < repeats; repeat++)
-        workload_transfer(work, file, true, 0, repeat * cells * cells * cell_bytes,
-                          (int)(cells * cells), cell);
+        transfer(work, file, 0, repeat * cells * cells * cell_bytes, (int)(cells * cells), cell);
     MPI_Type_free(&tile);
     MPI_Type_free(&cell);
 }

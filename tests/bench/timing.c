@@ -7,12 +7,26 @@
 
 static double *calls;
 static int call_count, call_capacity;
+static int64_t idled_ms;
 
 void timing_wait_until(int64_t epoch_ms)
 {
     struct timespec moment = {epoch_ms / 1000, epoch_ms % 1000 * 1000000};
     while (clock_nanosleep(CLOCK_REALTIME, TIMER_ABSTIME, &moment, NULL) == EINTR)
         continue;
+}
+
+void timing_idle(int64_t milliseconds)
+{
+    struct timespec left = {milliseconds / 1000, milliseconds % 1000 * 1000000};
+    while (milliseconds > 0 && nanosleep(&left, &left) != 0 && errno == EINTR)
+        continue;
+    idled_ms += milliseconds;
+}
+
+double timing_now(void)
+{
+    return MPI_Wtime() - (double)idled_ms / 1e3;
 }
 
 static int compare(const void *left, const void *right)

@@ -30,7 +30,7 @@ int64_t workload_bytes(const struct workload *work)
 
 void workload_prepare(struct workload *work, uint64_t seed)
 {
-    work->buffer = reallocate(NULL, work->buffer_bytes, 1);
+    work->buffer = reallocate(work->buffer, work->buffer_bytes, 1);
     memset(work->buffer, UNTOUCHED, (size_t)work->buffer_bytes);
     if (work->reads)
         return;
@@ -59,19 +59,10 @@ bool workload_check_buffer(struct workload *work, uint64_t seed)
     return false;
 }
 
-void workload_transfer(const struct workload *work, MPI_File file, bool collective,
-                       MPI_Offset offset, int64_t buffer_offset, int count, MPI_Datatype type)
+MPI_Datatype workload_bytes_type(int64_t bytes)
 {
-    unsigned char *bytes = work->buffer + buffer_offset;
-    MPI_Status status;
-    if (work->reads && collective)
-        require(MPI_File_read_at_all(file, offset, bytes, count, type, &status),
-                "MPI_File_read_at_all");
-    else if (work->reads)
-        require(MPI_File_read_at(file, offset, bytes, count, type, &status), "MPI_File_read_at");
-    else if (collective)
-        require(MPI_File_write_at_all(file, offset, bytes, count, type, &status),
-                "MPI_File_write_at_all");
-    else
-        require(MPI_File_write_at(file, offset, bytes, count, type, &status), "MPI_File_write_at");
+    MPI_Datatype type;
+    MPI_Type_contiguous((int)bytes, MPI_BYTE, &type);
+    MPI_Type_commit(&type);
+    return type;
 }
