@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::Parser;
-use humantime::parse_duration;
+use humantime::{format_duration, parse_duration};
 
 /// The number and speed of the servers.
-#[derive(Clone, Debug, Parser)]
+#[derive(Clone, Debug, PartialEq, Parser)]
 #[command(about = None, next_help_heading = "Emulated hardware")]
 pub struct Figures {
     /// Disk servers
@@ -34,6 +34,9 @@ pub struct Figures {
     /// A write returns when at most this much work is ahead of it
     #[arg(long, value_name = "TIME", default_value = "20ms", value_parser = parse_duration)]
     pub write_behind: Duration,
+    /// Serve a long call in pieces of 1 MiB, each queued when the last has returned
+    #[arg(long)]
+    pub cut_calls: bool,
 }
 
 impl Default for Figures {
@@ -43,6 +46,30 @@ impl Default for Figures {
 }
 
 impl Figures {
+    /// The command-line options that give these figures, less those that are the default.
+    pub fn options(&self) -> String {
+        let defaults = Self::default().all_options();
+        let mut options = self.all_options();
+        options.retain(|option| !defaults.contains(option));
+        options.join(" ")
+    }
+
+    fn all_options(&self) -> Vec<String> {
+        let time = |time| format_duration(time).to_string().replace(' ', "");
+        let mut options = vec![
+            format!("--hdd-servers {}", self.hdd_servers),
+            format!("--hdd-stripe {}", self.hdd_stripe),
+            format!("--hdd-startup {}", time(self.hdd_startup)),
+            format!("--hdd-speed {}", self.hdd_speed),
+            format!("--ssd-servers {}", self.ssd_servers),
+            format!("--ssd-startup {}", time(self.ssd_startup)),
+            format!("--ssd-speed {}", self.ssd_speed),
+            format!("--write-behind {}", time(self.write_behind)),
+        ];
+        options.extend(self.cut_calls.then(|| "--cut-calls".to_owned()));
+        options
+    }
+
     pub(crate) fn validate(&self) -> Result<()> {
         let check = |name, value: u64, least: u64, most: u64| {
             ensure!(
@@ -70,4 +97,19 @@ pub(crate) fn parse_size(text: &str) -> Result<u64, String> {
         .with_binary()
         .parse_size(text)
         .map_err(|_| "expected a size such as 64K or 1M".to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_printed_options_give_the_same_figures_again() {
+        let hdd_startup = Duration::from_micros(1500);
+        let figures =
+            Figures { hdd_servers: 3, hdd_startup, cut_calls: true, ..Figures::default() };
+        let line = format!("testbed {}", figures.options());
+        assert_eq!(Figures::parse_from(line.split(' ')), figures);
+        assert_eq!(Figures::default().options(), "");
+    }
 }

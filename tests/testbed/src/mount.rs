@@ -17,7 +17,7 @@ use crate::{
     Counters, Fault, Figures, Tier,
     fs::{Protocol, Store},
     scratch,
-    servers::{PIECE, Servers},
+    servers::Servers,
     tier::Area,
     timer::Timer,
 };
@@ -76,11 +76,13 @@ impl Testbed {
         // One level down, so that the mount's root does not have the private directory's mode.
         let top = backing.path().join("top");
         fs::create_dir(&top)?;
-        let store = Arc::new(Mutex::new(Store::create(&top, Servers::new(figures))?));
+        let servers = Servers::new(figures);
+        let options = mount_options(servers.longest_piece());
+        let store = Arc::new(Mutex::new(Store::create(&top, servers)?));
 
         allow_many_descriptors();
         let protocol = Protocol { store: Arc::clone(&store), timer: Timer::start()? };
-        let session = Session::new(protocol, &root, &mount_options())
+        let session = Session::new(protocol, &root, &options)
             .and_then(Session::spawn)
             .with_context(|| {
                 let root = root.display();
@@ -153,13 +155,13 @@ fn empty_directory(path: &Path) -> Result<PathBuf> {
     Ok(path.canonicalize()?)
 }
 
-fn mount_options() -> Config {
+fn mount_options(longest_piece: u32) -> Config {
     let mut config = Config::default();
     config.mount_options = vec![
         MountOption::FSName("slacache-testbed".to_owned()),
         MountOption::DefaultPermissions,
         MountOption::NoAtime,
-        MountOption::CUSTOM(format!("max_read={PIECE}")),
+        MountOption::CUSTOM(format!("max_read={longest_piece}")),
     ];
     if geteuid().is_root() {
         // Lets a test drop its privileges and meet the files' modes as another user would.

@@ -19,7 +19,11 @@ use crate::{
 /// Served apart, the pieces of concurrent calls would each pay for a seek that no real server
 /// makes. This size is the largest that fits FUSE's 256 pages at any alignment, and no program
 /// asks for it, so a piece of exactly this size means that the call goes on.
-pub const PIECE: u32 = 255 * 4096 + 1;
+const PIECE: u32 = 255 * 4096 + 1;
+
+/// With `cut_calls`, each piece is a request of its own. They are FUSE's 256 pages long, so the
+/// first is a little shorter if the caller's buffer does not start on a page.
+const CUT_PIECE: u32 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
@@ -70,6 +74,7 @@ struct Condition {
 pub struct Servers {
     model: Model,
     write_behind: Duration,
+    cut_calls: bool,
     areas: BTreeMap<Area, Condition>,
     unfinished_by_thread: HashMap<u32, Unfinished>,
 }
@@ -83,9 +88,15 @@ impl Servers {
         Self {
             model: Model::new(figures),
             write_behind: figures.write_behind,
+            cut_calls: figures.cut_calls,
             areas: areas.map(|area| (area, Condition::default())).collect(),
             unfinished_by_thread: HashMap::new(),
         }
+    }
+
+    /// The most that the kernel should hand over at once.
+    pub fn longest_piece(&self) -> u32 {
+        if self.cut_calls { CUT_PIECE } else { PIECE }
     }
 
     pub fn areas(&self) -> impl Iterator<Item = (Area, Counters)> {
@@ -154,7 +165,7 @@ impl Servers {
             _ => service.finish,
         }
         .max(earlier.map_or(now, |earlier| earlier.reply_at));
-        if length == u64::from(PIECE) {
+        if !self.cut_calls && length == u64::from(PIECE) {
             // The last piece does the waiting, so that the whole call is queued without delay.
             let unfinished = Unfinished {
                 direction: call.direction,
@@ -211,6 +222,21 @@ mod tests {
         assert_eq!(reply(servers, 2, Direction::Read, cut..2_000_000), 84_000);
         let counters = servers.counters(Tier::Disks);
         assert_eq!((counters.reads, counters.seeks), (2, 2));
+    }
+
+    #[test]
+    fn the_pieces_of_a_cut_call_each_wait_and_pay_for_their_own_positioning() {
+        let servers = &mut Servers::new(&Figures { cut_calls: true, ..Figures::default() });
+        assert_eq!(servers.longest_piece(), 1 << 20);
+        // Even a piece of the size that otherwise means that the call goes on.
+        let cut = PIECE.into();
+        assert_eq!(reply(servers, 1, Direction::Read, 0..cut), 22_889);
+        reply(servers, 2, Direction::Read, 0..cut);
+        reply(servers, 1, Direction::Read, cut..2_000_000);
+        // Four seeks of 2 ms, and 4 MB at 50 MB/s.
+        assert_eq!(reply(servers, 2, Direction::Read, cut..2_000_000), 88_000);
+        let counters = servers.counters(Tier::Disks);
+        assert_eq!((counters.reads, counters.seeks), (4, 4));
     }
 
     #[test]

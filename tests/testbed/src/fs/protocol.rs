@@ -22,7 +22,7 @@ use super::{
     files::{Access, open_backing},
     names::Name,
 };
-use crate::{servers::PIECE, timer::Timer};
+use crate::timer::Timer;
 
 /// How long the kernel may keep a name or attributes. It drops those that an operation changes.
 const VALID: Duration = Duration::from_secs(60);
@@ -69,7 +69,7 @@ fn open_flags(bits: i32) -> OFlags {
 impl Filesystem for Protocol {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> Result<()> {
         config
-            .set_max_write(PIECE)
+            .set_max_write(self.store().servers.longest_piece())
             .map_err(|_| io::Error::other("FUSE refuses writes of 1 MiB"))?;
         // Kernels before 6.6 lack this, and can share maps only of cached files.
         let _ = config.add_capabilities(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP);

@@ -1,4 +1,4 @@
-//! The demonstration: BTIO with both drivers, and where the driver put the bytes.
+//! The demonstration: BTIO and small writes with both drivers, and where the driver put the bytes.
 
 use std::fs;
 

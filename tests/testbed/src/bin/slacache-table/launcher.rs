@@ -4,13 +4,15 @@ use std::{
     fmt, fs,
     os::unix::process::CommandExt,
     path::{Path, PathBuf},
-    process::{Child, Command, Stdio},
+    process::{Child, Command, ExitStatus, Stdio},
     time::Duration,
 };
 
 use anyhow::{Context, Result, bail, ensure};
 use slacache_testbed::process::{Ending, Interrupts};
 use tempfile::NamedTempFile;
+
+use crate::cluster;
 
 /// The error that ends a whole table, where any other ends only its row.
 #[derive(Debug)]
@@ -61,7 +63,7 @@ impl Installation {
     pub fn job_on(&self, hosts: u32, ranks: u32, program: &Path) -> Command {
         let (mut command, each) = (self.command("mpiexec"), ranks.div_ceil(hosts));
         command.args(["-n", &ranks.to_string()]);
-        if hosts > 1 && std::env::var_os("HYDRA_HOST_FILE").is_some() {
+        if hosts > 1 && cluster::is_set_up() {
             command.args(["-ppn", &each.to_string()]);
         } else if hosts > 1 {
             let script = format!(r#"hostname "127.0.0.$((2 + PMI_RANK / {each}))" && exec "$@""#);
@@ -86,6 +88,14 @@ impl Launcher {
     /// Returns the standard output. Warnings and errors go straight to the user.
     pub fn run(&self, command: Command) -> Result<String> {
         Ok(self.run_all(vec![command])?.concat())
+    }
+
+    /// For a command that prints to the user, and keeps time limits of its own.
+    pub fn run_in_foreground(&self, mut command: Command) -> Result<ExitStatus> {
+        match self.interrupts.supervise(command.spawn()?, None)? {
+            Ending::Exited(status) => Ok(status),
+            Ending::TimedOut | Ending::Interrupted { .. } => bail!(Interrupted),
+        }
     }
 
     /// Runs `commands` at the same time.

@@ -6,7 +6,7 @@ use slacache_testbed::Figures;
 use crate::{
     rows::{INTERLEAVED_READS, SEGMENT_STARTS, SEQUENTIAL_READS, SPARSE_READS, Storage, Workload},
     runner::{Runner, Setting, Side},
-    site::Site,
+    site::{Site, Told},
     spread::{median, median_of},
 };
 
@@ -111,7 +111,8 @@ pub enum Part {
 }
 
 pub fn print(runner: &Runner, runs: u16, only: Option<Part>) -> Result<()> {
-    let tables = Tables { runner, site: Site::emulated(Figures::default())?, runs };
+    let tables =
+        Tables { runner, site: Site::emulated(Figures::default())?.telling(Told::Shape), runs };
     let wanted = |part| only.is_none_or(|only| only == part);
     if wanted(Part::Streams) {
         tables.streams()?;

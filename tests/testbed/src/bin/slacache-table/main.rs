@@ -1,11 +1,17 @@
 //! Measures `ufs:` and the driver side by side with `slacache-bench`, and prints the tables.
 
 mod bench;
+mod cluster;
+mod comparison;
+mod conditions;
 mod demo;
-mod hosts;
+mod estimate;
+mod grid;
+mod json;
 mod launcher;
 mod lifting;
 mod opens;
+mod page_cache;
 mod papers;
 mod placement;
 mod planning;
@@ -14,6 +20,8 @@ mod runner;
 mod site;
 mod spread;
 mod tracing;
+mod variants;
+mod workloads;
 
 use std::{path::PathBuf, process::ExitCode, time::Duration};
 
@@ -43,13 +51,17 @@ struct Cli {
     #[arg(value_parser = humantime::parse_duration)]
     timeout: Duration,
     /// Runs of each side; an even number lets each go first equally often [default: 4 for bench,
-    /// hosts and opens, 1 for placement and lifting, 100 for tracing]. Off the testbed, bench runs
-    /// three times as many
+    /// conditions, variants, hosts and opens, 1 for placement and lifting, 100 for tracing]. Off
+    /// the testbed, bench runs three times as many
     #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     runs: Option<u16>,
     /// Run what would run on tmpfs in this directory
     #[arg(long, global = true, value_name = "DIR")]
     dir: Option<PathBuf>,
+    /// Put these shell words before each rank of slacache-bench when it runs the driver, such as
+    /// 'strace -f -o /tmp/calls.$PMI_RANK'
+    #[arg(long, global = true, value_name = "COMMAND")]
+    wrap: Option<String>,
     #[command(subcommand)]
     table: Table,
 }
@@ -58,7 +70,11 @@ struct Cli {
 enum Table {
     /// Each workload's speed against its floor and its aim
     Bench(bench::Options),
-    /// BTIO, full and simple, and where the bytes went
+    /// Twelve workloads on one host and four, behind a page cache and on GlusterFS, in Markdown
+    Conditions(conditions::Options),
+    /// The same workloads on six other emulators, in Markdown
+    Variants(variants::Options),
+    /// BTIO and small random writes, and where the bytes went
     Demo,
     /// Six workloads on four host names, or on the hosts that mpiexec is set up for, in Markdown
     Hosts,
@@ -88,14 +104,14 @@ fn parse_setting(text: &str) -> Result<(String, String), &'static str> {
 
 fn print(cli: Cli) -> Result<()> {
     let mut runner = Runner::new(&cli.prefix, cli.driver, cli.set, cli.timeout)?;
+    runner.wrapper = cli.wrap;
     let (runs, directory) = (|usual| cli.runs.unwrap_or(usual), cli.dir.as_deref());
     match cli.table {
         Table::Bench(options) => bench::print(&runner, &options, runs(4), directory),
         Table::Demo => demo::print(&runner),
-        Table::Hosts => {
-            runner.hosts = hosts::HOSTS;
-            hosts::print(&runner, runs(4))
-        }
+        Table::Conditions(options) => conditions::print(&runner, &options, runs(4)),
+        Table::Variants(options) => variants::print(&runner, &options, runs(4)),
+        Table::Hosts => conditions::print(&runner, &conditions::Options::for_hosts(), runs(4)),
         Table::Papers => papers::print(&runner),
         Table::Placement => placement::print(&runner, runs(1)),
         Table::Lifting { part } => lifting::print(&runner, runs(1), part),

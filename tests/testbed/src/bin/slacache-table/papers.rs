@@ -6,7 +6,7 @@ use slacache_testbed::Figures;
 use crate::{
     rows::{PAPER_COLUMNS, PAPER_ROWS, Workload},
     runner::{Runner, Side},
-    site::Site,
+    site::{Site, Told},
 };
 
 const CAPTION: &str = "\
@@ -15,7 +15,7 @@ A write includes the drain. A read is the second job on its file. The last colum
 written to flash under selective admission with `auto`, over the bytes that one job moves.";
 
 pub fn print(runner: &Runner) -> Result<()> {
-    let site = Site::emulated(Figures::default())?;
+    let site = Site::emulated(Figures::default())?.telling(Told::Shape);
     let titles: Vec<_> = PAPER_COLUMNS.iter().map(|&(title, _)| title).collect();
     println!("| Workload | `ufs:` | {} | Sent to flash |", titles.join(" | "));
     println!("|---|{}", "--:|".repeat(titles.len() + 2));

@@ -8,7 +8,7 @@ use crate::{
     planning::{Plan, Planning},
     rows::{FOUR_REGIONS, PLACEMENT_ROWS, Workload},
     runner::{Runner, Side},
-    site::Site,
+    site::{Site, Told},
     spread::median_of,
 };
 
@@ -23,7 +23,8 @@ fn stripes(plan: &Plan) -> String {
 }
 
 pub fn print(runner: &Runner, runs: u16) -> Result<()> {
-    let site = Site::emulated(Figures { hdd_servers: 6, ssd_servers: 2, ..Figures::default() })?;
+    let site = Site::emulated(Figures { hdd_servers: 6, ssd_servers: 2, ..Figures::default() })?
+        .telling(Told::Shape);
     let planning = Planning::calibrate(runner, &site)?;
     // MB/s and seconds.
     let measure = |workload: &Workload, side: Side| {

@@ -47,13 +47,14 @@ impl<'a> Planning<'a> {
     pub fn calibrate(runner: &'a Runner, site: &'a Site) -> Result<Self> {
         let (directory, mut command) = (TempDir::new()?, runner.mpich.command("slacache"));
         command.args(["calibrate", "--size", "128M", "--home"]).arg(site.home());
-        for (name, value) in site.settings(Storage::Tiers) {
+        for (name, value) in site.settings(Storage::Tiers).into_iter().chain(site.shape()) {
             command.env(format!("SLACACHE_{}", name.to_uppercase()), value);
         }
         let config = directory.path().join("config.toml");
         fs::write(&config, runner.launcher.run(command)?)?;
         let disks = site.testbed().context("plans need the emulated servers")?.hdd_dirs();
-        let servers = vec![("hdd_dirs", comma_separated(&disks)), ("config", config.into())];
+        let mut servers = vec![("hdd_dirs", comma_separated(&disks)), ("config", config.into())];
+        servers.extend(site.shape());
         Ok(Self { runner, site, directory, servers })
     }
 

@@ -17,20 +17,21 @@ pub type Settings = &'static [(&'static str, &'static str)];
 
 /// Jobs of `slacache-bench` on one new file, starting with empty flash.
 #[derive(Clone, Copy)]
-pub struct Workload {
+pub struct Workload<'a> {
     pub storage: Storage,
     pub ranks: u32,
-    pub arguments: &'static str,
+    pub arguments: &'a str,
     pub settings: Settings,
 }
 
-impl Workload {
+impl Workload<'_> {
     pub fn reads(&self) -> bool {
         (self.arguments.split(' ')).any(|word| word == "tile" || word == "--read")
     }
 
     pub fn is_collective(&self) -> bool {
         self.arguments.starts_with("tile")
+            || self.arguments.contains("--collective")
             || self.arguments.starts_with("btio") && !self.arguments.contains("simple")
     }
 
@@ -39,7 +40,7 @@ impl Workload {
     }
 }
 
-const fn on(storage: Storage, ranks: u32, arguments: &'static str) -> Workload {
+const fn on(storage: Storage, ranks: u32, arguments: &'static str) -> Workload<'static> {
     Workload { storage, ranks, arguments, settings: &[] }
 }
 
@@ -101,7 +102,7 @@ impl Target {
 /// A row that compares several workloads has one entry for each, under the same number.
 pub struct Row {
     pub number: u8,
-    pub workload: Workload,
+    pub workload: Workload<'static>,
     pub targets: &'static [Target],
     /// The floor also needs less than this share of the bytes to be written to flash.
     pub flash_share_below: Option<f64>,
@@ -117,11 +118,11 @@ impl Row {
     }
 }
 
-const fn row(number: u8, workload: Workload, targets: &'static [Target]) -> Row {
+const fn row(number: u8, workload: Workload<'static>, targets: &'static [Target]) -> Row {
     Row { number, workload, targets, flash_share_below: None, over_fixed: None, peers: true }
 }
 
-const LITTLE_MEMORY: (&str, &str) = ("memory", "2M");
+pub const LITTLE_MEMORY: (&str, &str) = ("memory", "2M");
 
 const BTIO_WITH_COMPUTE: Workload = on(Tiers, 4, "btio --edge 96 --dumps 10 --compute-ms 150");
 pub const BTIO_IN_MEMORY: Workload = on(Tmpfs, 16, "btio --edge 64 --dumps 20");
@@ -130,7 +131,7 @@ const BTIO_SIMPLE: Workload =
 const SMALL_WRITES: Workload = on(Tiers, 8, "ior --order random --request 8K --total 128M");
 const TILES: Workload = on(Disks, 4, "tile --cells 1024 --cell-size 8 --overlap 128 --repeats 20");
 
-const FOR_STREAMS: Settings = &[("memory", "16M"), ("ssd_capacity", "64M")];
+pub const FOR_STREAMS: Settings = &[("memory", "16M"), ("ssd_capacity", "64M")];
 pub const SEQUENTIAL_READS: Workload =
     on(Tiers, 8, "ior --request 64K --total 256M --read").with(FOR_STREAMS);
 
@@ -196,18 +197,25 @@ pub const FLASH_IO: Row = row(
     &[job(1, "FLASH-IO through PnetCDF", 0.95, 1.0).within(DISKS)],
 );
 
+/// Pieces so small that the work on each, and not its bytes, takes the time.
 #[rustfmt::skip]
-pub const ON_HOSTS: &[(Workload, Target)] = &[
-    (BTIO_WITH_COMPUTE, job(1, "BTIO with compute", 3.0, 5.0)),
-    (on(Tiers, 4, "btio --edge 64 --dumps 10 --read"), job(1, "BTIO read", 1.4, 1.8)),
-    (on(Tiers, 4, "btio --subtype simple --edge 64 --dumps 2").with(&[LITTLE_MEMORY]),
-        job(1, "BTIO simple", 2.5, 8.0)),
-    (on(Tiers, 8, "ior --order random --request 8K --total 48M").with(&[LITTLE_MEMORY]),
-        job(1, "8K writes", 4.0, 8.0)),
-    (on(Tiers, 8, "ior --request 64K --total 192M --read").with(FOR_STREAMS),
-        job(1, "Streams", 2.0, 2.6)),
-    (on(Disks, 4, "tile --cells 1024 --cell-size 8 --overlap 128 --repeats 12 --read-write"),
-        job(1, "Tiles", 3.0, 6.0)),
+pub const TINY_PIECES: &[Row] = &[
+    row(16, on(Tmpfs, 4, "hpio --regions 1048576 --region-size 8 --spacing 8"),
+        &[job(1, "HPIO 8 B, independent write", 1.0, 1.0)]),
+    row(16, on(Tmpfs, 4, "hpio --regions 1048576 --region-size 8 --spacing 8 --read"),
+        &[job(1, "HPIO 8 B, independent read", 1.0, 1.0)]),
+    row(16, on(Tmpfs, 4, "hpio --regions 524288 --region-size 8 --spacing 8 --collective"),
+        &[job(1, "HPIO 8 B, collective write", 1.0, 1.0)]),
+    row(16, on(Tmpfs, 4, "hpio --regions 524288 --region-size 8 --spacing 8 --collective --read"),
+        &[job(1, "HPIO 8 B, collective read", 1.0, 1.0)]),
+    row(17, on(Tiers, 4, "hpio --regions 262144 --region-size 8 --spacing 8"),
+        &[job(1, "HPIO 8 B, independent write", 1.0, 1.0)]),
+    row(17, on(Tiers, 4, "hpio --regions 262144 --region-size 8 --spacing 8 --read"),
+        &[job(1, "HPIO 8 B, independent read", 1.0, 1.0)]),
+    row(17, on(Tiers, 4, "hpio --regions 262144 --region-size 8 --spacing 8 --collective"),
+        &[job(1, "HPIO 8 B, collective write", 1.0, 1.0)]),
+    row(17, on(Tiers, 4, "hpio --regions 262144 --region-size 8 --spacing 8 --collective --read"),
+        &[job(1, "HPIO 8 B, collective read", 1.0, 1.0)]),
 ];
 
 /// What a site that tunes `ufs:` would try for collective calls.
@@ -227,6 +235,8 @@ pub const TMPFS_BYTES: u64 = 1 << 30;
 pub const DEMO: &[(&str, Workload)] = &[
     ("BTIO full: collective writes, 150 ms of untimed compute before each", BTIO_WITH_COMPUTE),
     ("BTIO simple: one independent write for each row of a cell", BTIO_SIMPLE),
+    ("8 KiB random writes, with 2 MiB of memory a rank: too scattered for the disks",
+        on(Tiers, 8, "ior --order random --request 8K --total 48M").with(&[LITTLE_MEMORY])),
 ];
 
 /// The driver's settings for each column of `papers`.
@@ -261,7 +271,7 @@ pub const PAPER_ROWS: &[(&str, Workload)] = &[
 ];
 
 /// With this little, neither write-behind nor the cache hides the requests from the layout.
-const fn uncached(ranks: u32, arguments: &'static str) -> Workload {
+const fn uncached(ranks: u32, arguments: &'static str) -> Workload<'static> {
     on(Tiers, ranks, arguments).with(&[("memory", "0")])
 }
 

@@ -58,7 +58,8 @@ pub struct Runner {
     pub mpich: Installation,
     pub launcher: Launcher,
     pub driver: String,
-    pub hosts: u32,
+    /// A shell's words to put before each rank of the driver's jobs.
+    pub wrapper: Option<String>,
     pub overrides: Vec<(String, String)>,
     /// Differs for each new file, so that data left from an earlier one cannot verify.
     seed: Cell<u64>,
@@ -72,7 +73,7 @@ impl Runner {
         timeout: Duration,
     ) -> Result<Self> {
         let (mpich, launcher) = (Installation::at(prefix)?, Launcher::new(timeout)?);
-        Ok(Self { mpich, launcher, driver, hosts: 1, overrides, seed: Cell::new(0) })
+        Ok(Self { mpich, launcher, driver, wrapper: None, overrides, seed: Cell::new(0) })
     }
 
     /// Runs `workload` with `ufs:`. One job stands for all, since `ufs:` keeps nothing between
@@ -123,6 +124,7 @@ impl Runner {
             creation.arg("--create-only");
             self.launcher.run(creation)?;
         }
+        site.evict()?;
         site.testbed().inspect(|testbed| testbed.reset_counters());
         let round = |_| {
             let mut commands: Vec<_> = (0..workloads.len()).map(|at| command(at, side)).collect();
@@ -160,8 +162,20 @@ impl Runner {
             Side::Driver(_) => (&self.mpich, format!("{}:", self.driver).into()),
         };
         name.push(file);
-        let mut command = mpi.job_on(self.hosts, workload.ranks, &mpi.program("slacache-bench"));
+        let bench = mpi.program("slacache-bench");
+        let job = |program| mpi.job_on(site.hosts(), workload.ranks, program);
+        let mut command = match (&self.wrapper, side) {
+            (Some(wrapper), Side::Driver(_)) => {
+                let mut shell = job(Path::new("sh"));
+                shell.args(["-c", &format!(r#"exec {wrapper} "$@""#), "rank"]).arg(&bench);
+                shell
+            }
+            _ => job(&bench),
+        };
         command.args(workload.arguments.split(' ')).arg("--json").arg(name);
+        if site.has_page_cache() && !workload.reads() {
+            command.arg("--sync");
+        }
         match side {
             Side::Ufs(hints) => {
                 // Or MPI would run at the thread level that only the driver needs.

@@ -3,7 +3,6 @@
 use std::{fs, path::Path, process::Command};
 
 use anyhow::{Context, Result, ensure};
-use slacache_testbed::Figures;
 use tempfile::TempDir;
 
 use super::{
@@ -44,7 +43,7 @@ impl Bench<'_> {
 
     pub fn flash_io(&self, pnetcdf: &Path) -> Result<Vec<Line>> {
         let (runner, workload) = (self.runner, &FLASH_IO.workload);
-        let (site, first) = (Site::emulated(Figures::default())?, TempDir::new()?);
+        let (site, first) = (self.emulated()?, TempDir::new()?);
         let command = |side: usize| -> Command {
             let mut command = runner.mpich.job(workload.ranks, &pnetcdf.join(PROGRAM));
             command.arg(site.home().join("flash_")).env("ROMIO_FSTYPE_FORCE", "ufs:");
@@ -73,6 +72,6 @@ impl Bench<'_> {
             rivals: sides[2..].iter().map(|[speed, _]| (Rival::BurstBuffer, *speed)).collect(),
         };
         let rounds: Vec<_> = rounds.iter().map(round).collect();
-        Ok(vec![Line::new(&FLASH_IO, &FLASH_IO.targets[0], "emulated", &rounds)])
+        Ok(vec![Line::new(&FLASH_IO, &FLASH_IO.targets[0], "emulated", self.figures, &rounds)])
     }
 }

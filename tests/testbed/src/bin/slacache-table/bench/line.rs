@@ -129,7 +129,7 @@ fn ratio_and_range(ratio: Spread) -> String {
 impl Line {
     /// There is at least one round. Each run is compared with its neighbours in time, which met
     /// the same load on the machine.
-    pub fn new(row: &Row, target: &Target, on: &str, rounds: &[Round]) -> Line {
+    pub fn new(row: &Row, target: &Target, on: &str, figures: &Figures, rounds: &[Round]) -> Line {
         let spread =
             |figure: fn(&Round) -> f64| Spread::of(rounds.iter().map(figure)).expect("a round");
         let ratio = spread(|round| round.driver / round.ufs);
@@ -147,7 +147,7 @@ impl Line {
             driver_mb_per_second: spread(|round| round.driver),
             driver_seconds: spread(|round| round.driver_seconds),
             ratio,
-            limit_mb_per_second: target.limit.mb_per_second(&Figures::default()),
+            limit_mb_per_second: target.limit.mb_per_second(figures),
             flash_share,
             peers: rounds[0].rivals.iter().filter_map(|&(rival, _)| peer(rival, rounds)).collect(),
             floor: target.floor,
@@ -217,7 +217,7 @@ mod tests {
             flash_share: Some(flash_share),
             rivals: vec![(Rival::Ompio, 100.0), (Rival::Fixed, ratio / over_fixed)],
         };
-        Line::new(row, &row.targets[0], "emulated", &[round]).reached
+        Line::new(row, &row.targets[0], "emulated", &Figures::default(), &[round]).reached
     }
 
     #[test]

@@ -11,7 +11,7 @@ use crate::{
     planning::Planning,
     rows::{HINTS_TO_TRY, Row, Storage, Target, Workload},
     runner::{Job, Runner, Side},
-    site::Site,
+    site::{Site, Told},
     spread::in_turn,
 };
 
@@ -26,9 +26,15 @@ pub struct Bench<'a> {
     pub directory: Option<&'a Path>,
     pub peers: bool,
     pub openmpi: Option<Installation>,
+    pub figures: &'a Figures,
+    pub told: Told,
 }
 
 impl Bench<'_> {
+    pub fn emulated(&self) -> Result<Site> {
+        Ok(Site::emulated(self.figures.clone())?.telling(self.told))
+    }
+
     /// The hints under which `ufs:` is fastest, in one run each. Only collective calls heed any.
     fn best_hints(&self, site: &Site, workload: &Workload) -> Result<Option<&'static str>> {
         let mut best = (0.0, None);
@@ -45,7 +51,7 @@ impl Bench<'_> {
         let (runner, workload) = (self.runner, &row.workload);
         let site = match workload.storage {
             Storage::Tmpfs => self.directory.map_or_else(Site::tmpfs, Site::under)?,
-            Storage::Tiers | Storage::Disks => Site::emulated(Figures::default())?,
+            Storage::Tiers | Storage::Disks => self.emulated()?,
         };
         let planning = row.over_fixed.map(|_| Planning::calibrate(runner, &site)).transpose()?;
         let plans = planning.as_ref().map(|planning| planning.plans(workload, ["", "--fixed 64K"]));
@@ -94,7 +100,7 @@ impl Bench<'_> {
             };
             let on = self.directory.map_or("tmpfs", |_| "--dir");
             let on = if workload.storage == Storage::Tmpfs { on } else { "emulated" };
-            Line::new(row, target, on, &rounds.iter().map(round).collect::<Vec<_>>())
+            Line::new(row, target, on, self.figures, &rounds.iter().map(round).collect::<Vec<_>>())
         };
         Ok(row.targets.iter().map(line).collect())
     }

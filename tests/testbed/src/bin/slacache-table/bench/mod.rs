@@ -14,11 +14,14 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
+use slacache_testbed::Figures;
 
 use crate::{
+    json,
     launcher::{Installation, Interrupted},
-    rows::{BENCH, FLASH_IO, Row},
+    rows::{BENCH, FLASH_IO, Row, TINY_PIECES},
     runner::Runner,
+    site::Told,
 };
 use line::{Line, Reached};
 use measure::{Bench, UNSTEADY};
@@ -43,6 +46,11 @@ pub struct Options {
     /// Where to draw them, if the whole standard table was measured
     #[arg(long, value_name = "FILE", default_value = "docs/images/speed.svg")]
     chart: PathBuf,
+    /// Give the driver the emulator's true figures; it gets none otherwise
+    #[arg(long)]
+    true_figures: bool,
+    #[command(flatten)]
+    figures: Figures,
 }
 
 fn parse_row(text: &str) -> Result<u8, String> {
@@ -54,7 +62,7 @@ fn parse_row(text: &str) -> Result<u8, String> {
 }
 
 fn rows() -> impl Iterator<Item = &'static Row> {
-    BENCH.iter().chain([&FLASH_IO])
+    BENCH.iter().chain([&FLASH_IO]).chain(TINY_PIECES)
 }
 
 /// The JSON file.
@@ -63,6 +71,9 @@ struct Table {
     driver: String,
     runs: u16,
     overrides: BTreeMap<String, String>,
+    /// The options that change the emulator, or what the driver is told of it.
+    #[serde(default)]
+    emulator: String,
     rows: Vec<Line>,
 }
 
@@ -71,16 +82,15 @@ fn write(path: &Path, text: String) -> Result<()> {
 }
 
 impl Table {
-    fn save(&self, path: &Path) -> Result<()> {
-        write(path, serde_json::to_string_pretty(self)? + "\n")
-    }
-
     fn print_heading(&self, directory: Option<&Path>) {
         let (runs, more) = (self.runs, self.runs.saturating_mul(UNSTEADY));
         println!("MB/s from open to close; medians of {runs} emulated runs, or else of {more}.");
         println!("Limit is the share of what the devices can do. Peers follow their row.");
         for (name, value) in &self.overrides {
             println!("Not the standard table: {name}={value}");
+        }
+        if !self.emulator.is_empty() {
+            println!("Not the standard table: {}", self.emulator);
         }
         if let Some(directory) = directory {
             println!("Not the standard table: {} in place of tmpfs", directory.display());
@@ -106,8 +116,7 @@ impl Table {
 
 /// Draws the chart again from the figures of an earlier run.
 pub fn draw(json: &Path, chart: &Path) -> Result<()> {
-    let read = || anyhow::Ok(serde_json::from_slice::<Table>(&fs::read(json)?)?);
-    let table = read().with_context(|| format!("cannot read {}", json.display()))?;
+    let table: Table = json::load(json)?;
     write(chart, chart::svg(&table.rows))
 }
 
@@ -118,9 +127,16 @@ pub fn print(
     directory: Option<&Path>,
 ) -> Result<()> {
     let overrides = runner.overrides.iter().cloned().collect();
-    let mut table = Table { driver: runner.driver.clone(), runs, overrides, rows: Vec::new() };
+    let (told, flag) = if options.true_figures {
+        (Told::Everything, "--true-figures")
+    } else {
+        (Told::Nothing, "")
+    };
+    let emulator = format!("{} {flag}", options.figures.options()).trim().to_owned();
+    let mut table =
+        Table { driver: runner.driver.clone(), runs, overrides, emulator, rows: Vec::new() };
     // Now, so that a bad path does not waste the measurements.
-    table.save(&options.json)?;
+    json::save(&options.json, &table)?;
     let peers = !options.no_peers;
     let openmpi = Installation::at(&options.openmpi).ok().filter(|_| peers);
     let pnetcdf = Some(&*options.pnetcdf).filter(|path| flash_io::is_in(path));
@@ -128,7 +144,7 @@ pub fn print(
         println!("Without OMPIO: {} holds no Open MPI.", options.openmpi.display());
     }
     table.print_heading(directory);
-    let bench = Bench { runner, runs, directory, peers, openmpi };
+    let bench = Bench { runner, runs, directory, peers, openmpi, figures: &options.figures, told };
     let mut failures = 0;
     for row in rows().filter(|row| options.rows.is_empty() || options.rows.contains(&row.number)) {
         let title = format!("{:>2}  {:<33}", row.number, row.targets[0].title);
@@ -144,7 +160,7 @@ pub fn print(
             Ok(lines) => {
                 lines.iter().for_each(|line| line.print(row));
                 table.rows.extend(lines);
-                table.save(&options.json)?;
+                json::save(&options.json, &table)?;
             }
             Err(error) if error.is::<Interrupted>() => return Err(error),
             Err(error) => {
@@ -158,7 +174,12 @@ pub fn print(
     ensure!(failures == 0, "{failures} of the workloads could not be measured");
     println!("The figures are in {}.", options.json.display());
     let standard = table.overrides.is_empty() && directory.is_none() && table.driver == "slacache";
-    if standard && peers && options.rows.is_empty() {
+    if standard
+        && table.emulator.is_empty()
+        && runner.wrapper.is_none()
+        && peers
+        && options.rows.is_empty()
+    {
         write(&options.chart, chart::svg(&table.rows))?;
         println!("The chart is {}.", options.chart.display());
     }
