@@ -64,7 +64,7 @@ struct workload {
     /* Gaps in a new file hold whatever the MPI library leaves there, which no check can judge.
      * Without this, a write with gaps goes over an earlier file, whose bytes must stay in them. */
     bool new_file;
-    unsigned char *buffer;
+    unsigned char *allocation, *buffer; /* the buffer lies within the allocation */
     int64_t buffer_bytes;
     struct extent *extents;
     int64_t extent_count, extent_capacity;

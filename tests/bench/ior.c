@@ -7,7 +7,7 @@
 enum { SEQUENTIAL, RANDOM };
 
 static int64_t request = 8 << 10, total = 128 << 20, order = SEQUENTIAL, passes = 1;
-static int64_t regions = 1, sparse = 1, in_a_row = 1, time_every;
+static int64_t regions = 1, sparse = 1, in_a_row = 1, time_every, layout_seed;
 static bool reads, collective;
 
 static const struct option options[] = {
@@ -16,6 +16,8 @@ static const struct option options[] = {
     {"--order", OPTION_CHOICE, &order, "within a rank's share", .choices = "sequential|random"},
     {"--in-a-row", OPTION_COUNT, &in_a_row, "requests in order between random jumps", 1, 1 << 30,
      NULL},
+    {"--layout-seed", OPTION_COUNT, &layout_seed, "unless 0, decides the order in place of --seed",
+     0, INT64_MAX, NULL},
     {"--passes", OPTION_COUNT, &passes, "times through the file", 1, 100000, NULL},
     {"--regions", OPTION_COUNT, &regions, "equal parts, each with 4 times the last one's request",
      1, 16, NULL},
@@ -64,6 +66,8 @@ static void plan(struct workload *work, uint64_t seed)
         refuse("--sparse is for reads; add --read");
     if (total % regions != 0)
         refuse("--total %" PRId64 " does not split into %" PRId64 " regions", total, regions);
+    if (layout_seed != 0)
+        seed = (uint64_t)layout_seed;
     work->reads = reads;
     work->collective = collective;
     work->file_bytes = total;

@@ -18,7 +18,7 @@ static bool create, create_only, read_write, atomic, syncs, sum_opens, json;
 
 static const struct option common_options[] = {
     {"--hint", OPTION_HINT, &hints, .help = "an MPI info hint; may be repeated"},
-    {"--seed", OPTION_COUNT, &seed, "decides the data and any random order", 0, INT64_MAX, NULL},
+    {"--seed", OPTION_COUNT, &seed, "decides the data and ior's random order", 0, INT64_MAX, NULL},
     {"--create", OPTION_FLAG, &create, .help = "before reading, make FILE"},
     {"--read-write", OPTION_FLAG, &read_write, .help = "open FILE for both, as HDF5 does"},
     {"--atomic", OPTION_FLAG, &atomic, .help = "set atomic mode after the open"},
@@ -214,7 +214,7 @@ static bool benchmark(const struct pattern *pattern, char **args)
         printf(json ? "{\"created\":%" PRId64 "}\n" : "created %" PRId64 " bytes\n",
                work.file_bytes);
     }
-    free(work.buffer);
+    free(work.allocation);
     free(work.extents);
     return verified;
 }

@@ -3,6 +3,7 @@
 
 #include <stdio.h>
 #include <string.h>
+#include <unistd.h>
 
 void workload_add(struct workload *work, struct extent extent)
 {
@@ -30,7 +31,12 @@ int64_t workload_bytes(const struct workload *work)
 
 void workload_prepare(struct workload *work, uint64_t seed)
 {
-    work->buffer = reallocate(work->buffer, work->buffer_bytes, 1);
+    if (!work->buffer) {
+        /* On a page, as IOR's is. FUSE cuts a call of 1 MiB from any other address in two. */
+        int64_t page = sysconf(_SC_PAGESIZE);
+        work->allocation = reallocate(NULL, work->buffer_bytes + page, 1);
+        work->buffer = work->allocation + -(uintptr_t)work->allocation % (uintptr_t)page;
+    }
     memset(work->buffer, UNTOUCHED, (size_t)work->buffer_bytes);
     if (work->reads)
         return;
