@@ -4,7 +4,8 @@ PREFIX ?= target/install
 # The recipes read these from the environment, so no shell ever parses their text.
 export PREFIX MPICH_SRC MPICH_CONFIGURE
 
-.PHONY: install package demo test test-full bench bench-hosts lint help clean testbed clients
+.PHONY: install package demo test test-full lint help clean testbed clients
+.PHONY: bench bench-conditions bench-variants bench-sweep bench-hosts
 .NOTPARALLEL:
 
 install:
@@ -17,6 +18,18 @@ demo: install testbed
 bench: install testbed
 	@ci/openmpi
 	@ci/table bench $(ARGS)
+ifeq ($(strip $(ARGS)),)
+	@ci/packages hosts conditions || echo "What needs those packages will not be measured."
+	@ci/table conditions
+	@ci/table variants
+endif
+
+bench-conditions bench-sweep: bench-%: install testbed
+	@ci/packages hosts conditions || echo "What needs those packages will not be measured."
+	@ci/table $* $(ARGS)
+
+bench-variants: install testbed
+	@ci/table variants $(ARGS)
 
 bench-hosts: install testbed
 	@ci/packages hosts
@@ -55,8 +68,15 @@ help:
 	@echo 'make install [PREFIX=DIR] [MPICH_SRC=DIR|TARBALL] [MPICH_CONFIGURE=FLAGS]'
 	@echo '             MPICH with the driver; the default prefix is target/install'
 	@echo 'make package the same as a tarball that works wherever it is unpacked, in target/package'
-	@echo 'make demo    BTIO through ufs: and slacache:, side by side'
-	@echo 'make bench   the whole table of speeds; ARGS="--rows 1,5" picks rows'
+	@echo 'make demo    BTIO and small random writes through ufs: and slacache:, side by side'
+	@echo 'make bench   the main table of speeds, then the conditions and the variants;'
+	@echo '             with ARGS, such as ARGS="--rows 1,5", only the main table'
+	@echo 'make bench-conditions'
+	@echo '             one host, four hosts, a page cache and GlusterFS; all but the first need root'
+	@echo 'make bench-variants'
+	@echo '             the same workloads on six other emulators'
+	@echo 'make bench-sweep'
+	@echo '             200 random workloads; ARGS="--seed 2" gives others'
 	@echo 'make bench-hosts'
 	@echo '             six workloads on four hosts made of namespaces; needs root'
 	@echo 'make test    the tests; test-full adds the slow and the very large ones'

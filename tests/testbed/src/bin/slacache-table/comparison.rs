@@ -2,10 +2,11 @@
 
 use std::fmt;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    launcher::Interrupted,
     rows::Workload,
     runner::{Runner, Side},
     site::Site,
@@ -20,6 +21,10 @@ impl fmt::Display for BaselineFailed {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         f.write_str("ufs: itself failed")
     }
+}
+
+fn blame_baseline(error: anyhow::Error) -> anyhow::Error {
+    if error.is::<Interrupted>() { error } else { error.context(BaselineFailed) }
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -44,7 +49,7 @@ impl Comparison {
         let informed = true_figures && site.testbed().is_some();
         let rounds = in_turn(runs, 2 + usize::from(informed), |side| {
             let speed = match side {
-                0 => runner.baseline(site, workload).context(BaselineFailed)?,
+                0 => runner.baseline(site, workload).map_err(blame_baseline)?,
                 1 => runner.last_job(site, workload, Side::Driver(&[]), 1)?.speed,
                 _ => runner.last_job(site, workload, Side::Driver(&figures), 1)?.speed,
             };

@@ -19,6 +19,7 @@ mod rows;
 mod runner;
 mod site;
 mod spread;
+mod sweep;
 mod tracing;
 mod variants;
 mod workloads;
@@ -51,8 +52,8 @@ struct Cli {
     #[arg(value_parser = humantime::parse_duration)]
     timeout: Duration,
     /// Runs of each side; an even number lets each go first equally often [default: 4 for bench,
-    /// conditions, variants, hosts and opens, 1 for placement and lifting, 100 for tracing]. Off
-    /// the testbed, bench runs three times as many
+    /// conditions, variants, hosts, opens and what sweep runs again, 1 for placement and lifting,
+    /// 100 for tracing]. Off the testbed, bench runs three times as many
     #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     runs: Option<u16>,
     /// Run what would run on tmpfs in this directory
@@ -74,6 +75,8 @@ enum Table {
     Conditions(conditions::Options),
     /// The same workloads on six other emulators, in Markdown
     Variants(variants::Options),
+    /// Seeded random workloads, run once each and again if under 0.8 times ufs:, in Markdown
+    Sweep(sweep::Options),
     /// BTIO and small random writes, and where the bytes went
     Demo,
     /// Six workloads on four host names, or on the hosts that mpiexec is set up for, in Markdown
@@ -111,6 +114,7 @@ fn print(cli: Cli) -> Result<()> {
         Table::Demo => demo::print(&runner),
         Table::Conditions(options) => conditions::print(&runner, &options, runs(4)),
         Table::Variants(options) => variants::print(&runner, &options, runs(4)),
+        Table::Sweep(options) => sweep::print(&runner, &options, runs(4)),
         Table::Hosts => conditions::print(&runner, &conditions::Options::for_hosts(), runs(4)),
         Table::Papers => papers::print(&runner),
         Table::Placement => placement::print(&runner, runs(1)),

@@ -236,7 +236,7 @@ pub const DEMO: &[(&str, Workload)] = &[
     ("BTIO full: collective writes, 150 ms of untimed compute before each", BTIO_WITH_COMPUTE),
     ("BTIO simple: one independent write for each row of a cell", BTIO_SIMPLE),
     ("8 KiB random writes, with 2 MiB of memory a rank: too scattered for the disks",
-        on(Tiers, 8, "ior --order random --request 8K --total 48M").with(&[LITTLE_MEMORY])),
+        SMALL_WRITES.with(&[LITTLE_MEMORY])),
 ];
 
 /// The driver's settings for each column of `papers`.

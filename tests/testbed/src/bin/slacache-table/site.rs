@@ -25,7 +25,7 @@ enum Ground {
     /// The page cache drops first, since its image lies in the testbed.
     Emulated {
         page_cache: Option<PageCache>,
-        testbed: Testbed,
+        testbed: Box<Testbed>,
     },
     Plain {
         _directory: TempDir,
@@ -67,7 +67,12 @@ impl Site {
     /// `figures` are those that `testbed` was mounted with.
     pub fn on(testbed: Testbed, figures: Figures) -> Self {
         let (home, flash) = (testbed.pfs(), testbed.ssd_dirs());
-        Self::new(home, flash, figures, Ground::Emulated { page_cache: None, testbed })
+        Self::new(
+            home,
+            flash,
+            figures,
+            Ground::Emulated { page_cache: None, testbed: Box::new(testbed) },
+        )
     }
 
     /// An emulator whose hosts are only names, with or without a page cache in front of the disks.
@@ -80,7 +85,7 @@ impl Site {
         let page_cache = page_cache.then(|| PageCache::mount(&testbed.pfs())).transpose()?;
         let home = page_cache.as_ref().map_or_else(|| testbed.pfs(), |cache| cache.home().into());
         let flash = testbed.ssd_dirs();
-        let ground = Ground::Emulated { page_cache, testbed };
+        let ground = Ground::Emulated { page_cache, testbed: Box::new(testbed) };
         Ok(Self::new(home, flash, figures, ground).with_hosts(hosts))
     }
 

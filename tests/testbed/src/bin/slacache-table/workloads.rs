@@ -30,7 +30,8 @@ pub enum Name {
     Reopen,
 }
 
-/// A workload whose length is a number of steps: dumps, passes, opens, or MiB of the file.
+/// A workload whose length is a number of steps: dumps, passes, opens, MiB of the file, or points
+/// along an edge.
 pub struct Scalable {
     pub title: &'static str,
     ranks: u32,
@@ -41,6 +42,10 @@ pub struct Scalable {
     settings: Settings,
     /// What `ufs:` asks of the disks in one step.
     step: Requests,
+    /// The requests grow with this power of the steps.
+    exponent: f64,
+    /// The steps must be a multiple of this.
+    multiple: u32,
 }
 
 /// The chosen values, or all if none is, in the order of their declaration.
@@ -59,22 +64,25 @@ impl Name {
     pub fn workload(self) -> Scalable {
         let new = |title, ranks, arguments, steps, [count, bytes_each, concurrency]: [f64; 3]| {
             let step = Requests { count, bytes_each, concurrency };
-            Scalable { title, ranks, arguments, steps, storage: Storage::Tiers, settings: &[], step }
+            let (storage, settings, exponent, multiple) = (Storage::Tiers, &[], 1.0, 1);
+            Scalable { title, ranks, arguments, steps, storage, settings, step, exponent, multiple }
         };
         match self {
             Self::Compute => new("BTIO with compute", 4,
                 "btio --edge 96 --dumps {} --compute-ms 150", 10, [3.0, 11.25 * MIB, 1.0]),
             Self::Read => new("BTIO read", 4,
                 "btio --edge 64 --dumps {} --read", 10, [1.0, DUMP, 1.0]),
-            // The ranks drift apart, so that about one of 16 rows makes a disk position.
-            Self::Simple => Scalable { settings: &[LITTLE_MEMORY], ..new("BTIO simple", 4,
-                "btio --subtype simple --edge 64 --dumps {}", 2, [512.0, DUMP / 512.0, 4.0]) },
+            // On slow disks even one dump is too long. There are 4 rows for each point of a face,
+            // and as the ranks drift apart, up to a sixth of the rows make a disk position.
+            Self::Simple => Scalable { settings: &[LITTLE_MEMORY], exponent: 2.0,
+                ..new("BTIO simple", 4,
+                    "btio --subtype simple --edge {} --dumps 2", 64, [0.67, 7.5 * KIB, 1.0]) },
             Self::SmallWrites => Scalable { settings: &[LITTLE_MEMORY], ..new("8K writes", 8,
                 "ior --order random --request 8K --total {}M", 48, [128.0, 8.0 * KIB, 8.0]) },
             Self::Streams => Scalable { settings: FOR_STREAMS, ..new("Streams", 8,
                 "ior --request 64K --total {}M --read", 192, [16.0, 64.0 * KIB, 8.0]) },
-            Self::Restart => new("Restart", 8,
-                "ior --request 1M --total {}M --read", 256, [1.0, MIB, 8.0]),
+            Self::Restart => Scalable { multiple: 8, ..new("Restart", 8,
+                "ior --request 1M --total {}M --read", 256, [1.0, MIB, 8.0]) },
             Self::Tiles => Scalable { storage: Storage::Disks, ..new("Tiles", 4,
                 "tile --cells 1024 --cell-size 8 --overlap 128 --repeats {} --read-write", 12,
                 [2.0, 14.0 * MIB, 1.0]) },
@@ -107,13 +115,8 @@ impl Scalable {
 
     /// The usual steps, or as many as `ufs:` should manage in `seconds` if those are fewer.
     pub fn steps_within(&self, seconds: f64, figures: &Figures) -> u32 {
-        let steps = ((seconds / self.step.seconds(figures)) as u32).clamp(1, self.steps);
-        // A file of so many MiB must split into whole requests of 1 MiB for each rank.
-        if self.arguments.starts_with("ior --request 1M") {
-            steps.next_multiple_of(self.ranks)
-        } else {
-            steps
-        }
+        let steps = (seconds / self.step.seconds(figures)).powf(self.exponent.recip());
+        (steps as u32).clamp(1, self.steps).next_multiple_of(self.multiple)
     }
 }
 
