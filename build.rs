@@ -33,6 +33,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
             "large_counts",
             "network",
             "operations",
+            "requests",
             "view",
         ]
         .map(|name| format!("c-shim/{name}.c")),

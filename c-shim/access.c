@@ -41,13 +41,30 @@ static bool is_empty(MPI_Count count, MPI_Datatype type)
     return count == 0 || size == 0;
 }
 
-/* Every call completes here, whatever its kind; a write's data then goes on behind the program. */
+static int finish(ADIO_File fd, int error)
+{
+    if (error != MPI_SUCCESS)
+        error = MPIO_Err_return_file(fd, error);
+    MPIR_Ext_cs_exit();
+    return error;
+}
+
+static int start(ADIO_File fd, const struct slacache_call *call, MPI_Request *request)
+{
+    int64_t bytes = 0;
+    int error = slacache_start(fd, call, request, &bytes);
+    if (error == MPI_SUCCESS && *request == MPI_REQUEST_NULL)
+        MPIO_Completed_request_create(&fd, bytes, &error, request);
+    return error;
+}
+
 int ADIOI_SLACACHE_Access(ADIO_File fd, int how, int pointer, ADIO_Offset offset,
                           const void *buffer, MPI_Count count, MPI_Datatype type, void *result)
 {
-    bool nonblocking = how & SLAC_NONBLOCKING;
     int64_t bytes = 0;
     MPIR_Ext_cs_enter();
+    if (how & SLAC_NONBLOCKING)
+        *(MPI_Request *)result = MPI_REQUEST_NULL;
     int error = check_arguments(pointer, offset, count, type);
     if (error == MPI_SUCCESS && (error = check_mode(fd, how, pointer)) != MPI_SUCCESS) {
         /* As with `ufs:`, a plain call that moves nothing is allowed in any mode. */
@@ -63,25 +80,35 @@ int ADIOI_SLACACHE_Access(ADIO_File fd, int how, int pointer, ADIO_Offset offset
                                                         : SHIM_EXPLICIT,
             .offset = offset,
             .write = how & SLAC_WRITE,
-            /* A nonblocking collective may not wait for the other ranks, so it goes alone. */
-            .collective = (how & SLAC_ALL) && !nonblocking,
-            .nonblocking = nonblocking,
+            .collective = how & SLAC_ALL,
         };
-        error = slacache_transfer(fd, &call, &bytes);
-        if (how & SLAC_SPLIT) {
+        if (how & SLAC_NONBLOCKING) {
+            error = start(fd, &call, result);
+        } else if (how & SLAC_SPLIT) {
             fd->split_coll_count = 1;
-            result = &fd->split_status;
+            error = slacache_begin_split(fd, &call);
+        } else {
+            error = slacache_transfer(fd, &call, &bytes);
         }
     }
-
-    if (nonblocking && error == MPI_SUCCESS)
-        MPIO_Completed_request_create(&fd, bytes, &error, result);
-    else if (nonblocking)
-        *(MPI_Request *)result = MPI_REQUEST_NULL;
-    else if (result != NULL)
+    if (!(how & SLAC_NONBLOCKING) && result != NULL)
         MPIR_Status_set_bytes(result, type, bytes);
-    if (error != MPI_SUCCESS)
-        error = MPIO_Err_return_file(fd, error);
-    MPIR_Ext_cs_exit();
-    return error;
+    return finish(fd, error);
+}
+
+int ADIOI_SLACACHE_End_split(ADIO_File fd, MPI_Status *status)
+{
+    int64_t bytes = 0;
+    MPIR_Ext_cs_enter();
+    if (fd->split_coll_count == 0)
+        return finish(fd, refusal(MPI_ERR_IO, "**iosplitcollnone"));
+    fd->split_coll_count = 0;
+    int error = slacache_end_split(fd, &bytes);
+    MPIR_Status_set_bytes(status, MPI_BYTE, bytes);
+    return finish(fd, error);
+}
+
+void ADIOI_SLACACHE_Await_calls(ADIO_File fd)
+{
+    slacache_await_calls(fd);
 }

@@ -57,6 +57,17 @@ int shim_split(shim_comm comm, bool member, shim_comm *subgroup)
     return code;
 }
 
+int shim_start_copy(shim_comm comm, shim_comm *copy, shim_request *request)
+{
+    /* MPICH gives the handle at once, and it may be used when the request is complete. */
+    MPI_Comm made = MPI_COMM_NULL;
+    MPI_Request started = MPI_REQUEST_NULL;
+    int code = PMPI_Comm_idup((MPI_Comm)comm, &made, &started);
+    *copy = (shim_comm)made;
+    *request = (shim_request)started;
+    return code;
+}
+
 int shim_free(shim_comm comm)
 {
     MPI_Comm freed = (MPI_Comm)comm;

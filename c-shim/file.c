@@ -25,7 +25,7 @@ struct shim_opening shim_opening(shim_file file)
     };
 }
 
-static enum shim_aggregation aggregation(int hint)
+static enum shim_choice choice(int hint)
 {
     return hint == ADIOI_HINT_ENABLE    ? SHIM_ENABLE
            : hint == ADIOI_HINT_DISABLE ? SHIM_DISABLE
@@ -40,8 +40,9 @@ struct shim_hints shim_hints(shim_file file)
         .collective_buffer = hints->cb_buffer_size,
         .aggregators = hints->ranklist,
         .aggregator_count = hints->cb_nodes,
-        .read = aggregation(hints->cb_read),
-        .write = aggregation(hints->cb_write),
+        .read = choice(hints->cb_read),
+        .write = choice(hints->cb_write),
+        .fill_gaps = choice(hints->ds_write),
         .no_independent_io = hints->no_indep_rw == 1,
         .synchronizing_flush = hints->synchronizing_flush == ADIOI_HINT_ENABLE,
     };

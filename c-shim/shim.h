@@ -38,7 +38,7 @@ void shim_abort(void);
 
 /* ROMIO's file structure (file.c) */
 
-enum shim_aggregation { SHIM_AUTOMATIC, SHIM_ENABLE, SHIM_DISABLE };
+enum shim_choice { SHIM_AUTOMATIC, SHIM_ENABLE, SHIM_DISABLE };
 
 struct shim_opening {
     const char *name;
@@ -51,7 +51,7 @@ struct shim_hints {
     int64_t collective_buffer;
     const int *aggregators;
     size_t aggregator_count;
-    enum shim_aggregation read, write;
+    enum shim_choice read, write, fill_gaps;
     bool no_independent_io, synchronizing_flush;
 };
 
@@ -135,6 +135,7 @@ int shim_all_to_all(shim_comm comm, const uint64_t *outgoing, uint64_t *incoming
 int shim_send_receive(shim_comm comm, int to, const void *outgoing, int outgoing_count, int from,
                       void *incoming, int incoming_count);
 int shim_split(shim_comm comm, bool member, shim_comm *subgroup);
+int shim_start_copy(shim_comm comm, shim_comm *copy, shim_request *request);
 int shim_free(shim_comm comm);
 int shim_progress(shim_comm comm);
 
@@ -156,6 +157,14 @@ int shim_complete(shim_request request, bool wait, bool *done, int *received);
 int shim_probe(int tag, struct shim_arrival *arrival);
 int shim_receive(const struct shim_arrival *arrival, void *bytes);
 
+/* The requests of nonblocking calls (requests.c) */
+
+struct shim_pending;
+
+/* `request` is the program's MPI_Request. The result must be completed once, by any thread. */
+struct shim_pending *shim_request_start(void *request);
+void shim_request_complete(struct shim_pending *pending, int64_t bytes, int error);
+
 /* The driver (src/adio). Those that return int return an MPI error code. */
 
 enum shim_positioning { SHIM_EXPLICIT, SHIM_INDIVIDUAL, SHIM_SHARED };
@@ -169,7 +178,6 @@ struct slacache_call {
     int64_t offset;
     bool write;
     bool collective;
-    bool nonblocking;
 };
 
 void slacache_take_hints(shim_file file, shim_info info);
@@ -178,6 +186,11 @@ int slacache_open(shim_file file, int64_t *pointer);
 int slacache_close(shim_file file);
 int slacache_delete(const char *name);
 int slacache_transfer(shim_file file, const struct slacache_call *call, int64_t *bytes);
+/* Either fills in `request` and leaves `bytes` alone, or is over at once and sets `bytes`. */
+int slacache_start(shim_file file, const struct slacache_call *call, void *request, int64_t *bytes);
+int slacache_begin_split(shim_file file, const struct slacache_call *call);
+int slacache_end_split(shim_file file, int64_t *bytes);
+void slacache_await_calls(shim_file file);
 int slacache_set_view(shim_file file, int64_t displacement, shim_datatype etype,
                       shim_datatype filetype, bool external32);
 int slacache_external32_extent(shim_file file, shim_datatype type, int64_t *extent);

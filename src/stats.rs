@@ -157,6 +157,8 @@ counters! {
     cache_miss_bytes,
     /// Requested bytes that went around the cache or the write-behind buffer.
     bypassed,
+    /// Bytes between written pieces that were read and written back with them.
+    gaps_filled,
     /// Bytes loaded before anybody asked for them.
     read_ahead,
     /// Whole segments among those.

@@ -179,6 +179,7 @@ fn run((comm, network): (ThreadComm, ThreadNetwork), path: &Path, shape: Shape) 
             aggregators: (0..ranks).step_by(ranks / nodes).collect(),
             read: Aggregation::Automatic,
             write: Aggregation::Automatic,
+            fill_gaps: true,
             deferred_open: true,
         },
         host: Host((rank / (ranks / nodes)) as u64),

@@ -58,6 +58,7 @@ fn read_tiles(directory: &Path, policy: &str, memory: &str) -> f64 {
                 aggregators: vec![0],
                 read: Aggregation::Automatic,
                 write: Aggregation::Automatic,
+                fill_gaps: true,
                 deferred_open: false,
             },
             host: Host::current(),

@@ -9,30 +9,38 @@ use super::shim::{self, shim_datatype, shim_file, shim_positioning, slacache_cal
 use crate::extent::Operation;
 use crate::mpi::{Call, Datatype, Positioning, Representation, View};
 
+impl From<&slacache_call> for Call {
+    #[inline(always)]
+    fn from(call: &slacache_call) -> Call {
+        Call {
+            operation: if call.write { Operation::Write } else { Operation::Read },
+            positioning: match call.positioning {
+                shim_positioning::SHIM_EXPLICIT => Positioning::Explicit(call.offset as u64),
+                shim_positioning::SHIM_INDIVIDUAL => Positioning::Individual,
+                shim_positioning::SHIM_SHARED => Positioning::Shared,
+            },
+            address: call.buffer.expose_provenance() as u64,
+            count: call.count as u64,
+            datatype: call.datatype,
+            collective: call.collective,
+        }
+    }
+}
+
+pub(super) fn scope_of(call: &slacache_call) -> Scope {
+    if call.collective { Scope::Collective } else { Scope::Independent }
+}
+
 #[unsafe(no_mangle)]
 unsafe extern "C" fn slacache_transfer(
     file: shim_file,
     call: &slacache_call,
     bytes: &mut i64,
 ) -> c_int {
-    let call = Call {
-        operation: if call.write { Operation::Write } else { Operation::Read },
-        positioning: match call.positioning {
-            shim_positioning::SHIM_EXPLICIT => Positioning::Explicit(call.offset as u64),
-            shim_positioning::SHIM_INDIVIDUAL => Positioning::Individual,
-            shim_positioning::SHIM_SHARED => Positioning::Shared,
-        },
-        address: call.buffer.expose_provenance() as u64,
-        count: call.count as u64,
-        datatype: call.datatype,
-        collective: call.collective,
-        nonblocking: call.nonblocking,
-    };
-    let scope = if call.collective { Scope::Collective } else { Scope::Independent };
-    guarded(scope, || {
+    guarded(scope_of(call), || {
         // SAFETY: the shim has checked the file and the datatype, and holds ROMIO's lock. MPI
         // obliges the program to keep its buffer valid for the call.
-        let moved = unsafe { State::open(file).transfer(&MpiTypes::new(), &call) };
+        let moved = unsafe { State::open(file).transfer(&MpiTypes::new(), &call.into()) };
         moved.map(|moved| *bytes = moved as i64).map_err(plain)
     })
 }

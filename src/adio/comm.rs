@@ -1,8 +1,10 @@
 //! The driver's collectives, over MPI.
 
 use std::ffi::c_int;
+use std::ptr::null_mut;
+use std::sync::OnceLock;
 
-use super::shim::{self, shim_comm, shim_reduction};
+use super::shim::{self, shim_comm, shim_reduction, shim_request};
 use crate::comm::{Comm, Reduction};
 use crate::extent::Rank;
 
@@ -12,6 +14,9 @@ pub struct MpiComm {
     size: usize,
     /// Whether the driver made it, and so frees it.
     owned: bool,
+    /// The communicator that takes this one's place after a `detach`, and its making.
+    copy: OnceLock<(shim_comm, shim_request)>,
+    copied: OnceLock<()>,
 }
 
 /// After a failed collective the ranks no longer agree on anything, so there is no going on.
@@ -30,7 +35,16 @@ impl MpiComm {
     pub unsafe fn new(handle: shim_comm, owned: bool) -> MpiComm {
         // SAFETY: the caller vouches for the handle.
         let (rank, size) = unsafe { (shim::shim_rank(handle), shim::shim_size(handle)) };
-        MpiComm { handle, rank: rank as Rank, size: size as usize, owned }
+        let (copy, copied) = Default::default();
+        MpiComm { handle, rank: rank as Rank, size: size as usize, owned, copy, copied }
+    }
+
+    fn handle(&self) -> shim_comm {
+        let Some(&(copy, request)) = self.copy.get() else { return self.handle };
+        // SAFETY: the request is under way, and is waited for once.
+        let wait = || unsafe { shim::shim_complete(request, true, &mut false, null_mut()) };
+        self.copied.get_or_init(|| check(wait()));
+        copy
     }
 }
 
@@ -47,7 +61,7 @@ impl Comm for MpiComm {
         // SAFETY: the count is the buffer's.
         check(unsafe {
             shim::shim_broadcast(
-                self.handle,
+                self.handle(),
                 bytes.as_mut_ptr().cast(),
                 count(bytes),
                 root as c_int,
@@ -59,7 +73,7 @@ impl Comm for MpiComm {
         let mut all = vec![0; mine.len() * self.size];
         // SAFETY: `all` has room for every rank's values.
         check(unsafe {
-            shim::shim_all_gather(self.handle, mine.as_ptr(), count(mine), all.as_mut_ptr())
+            shim::shim_all_gather(self.handle(), mine.as_ptr(), count(mine), all.as_mut_ptr())
         });
         all
     }
@@ -72,7 +86,7 @@ impl Comm for MpiComm {
         };
         // SAFETY: the count is the buffer's.
         check(unsafe {
-            shim::shim_all_reduce(self.handle, values.as_mut_ptr(), count(values), how)
+            shim::shim_all_reduce(self.handle(), values.as_mut_ptr(), count(values), how)
         });
     }
 
@@ -81,7 +95,7 @@ impl Comm for MpiComm {
         let mut incoming = vec![0; self.size];
         // SAFETY: both buffers hold one value for each rank.
         check(unsafe {
-            shim::shim_all_to_all(self.handle, values.as_ptr(), incoming.as_mut_ptr())
+            shim::shim_all_to_all(self.handle(), values.as_ptr(), incoming.as_mut_ptr())
         });
         incoming
     }
@@ -91,7 +105,7 @@ impl Comm for MpiComm {
         // SAFETY: the counts are the buffers'.
         check(unsafe {
             shim::shim_send_receive(
-                self.handle,
+                self.handle(),
                 to as c_int,
                 source,
                 count(outgoing),
@@ -106,22 +120,31 @@ impl Comm for MpiComm {
         let mut handle = 0;
         // SAFETY: a member gets a new communicator, which only the result frees.
         unsafe {
-            check(shim::shim_split(self.handle, member, &raw mut handle));
+            check(shim::shim_split(self.handle(), member, &raw mut handle));
             member.then(|| Box::new(MpiComm::new(handle, true)) as _)
         }
     }
 
+    fn detach(&self) {
+        self.copy.get_or_init(|| {
+            let (mut copy, mut request) = (0, 0);
+            // SAFETY: the handle is valid, and only this value frees the copy.
+            check(unsafe { shim::shim_start_copy(self.handle, &raw mut copy, &raw mut request) });
+            (copy, request)
+        });
+    }
+
     fn progress(&self) {
         // SAFETY: the handle is valid.
-        check(unsafe { shim::shim_progress(self.handle) });
+        check(unsafe { shim::shim_progress(self.handle()) });
     }
 }
 
 impl Drop for MpiComm {
     fn drop(&mut self) {
-        if self.owned {
+        if self.owned || self.copy.get().is_some() {
             // SAFETY: nothing else holds the handle.
-            unsafe { shim::shim_free(self.handle) };
+            unsafe { shim::shim_free(self.handle()) };
         }
     }
 }

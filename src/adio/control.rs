@@ -8,11 +8,15 @@ use super::shim::{self, shim_file};
 use crate::error::Result;
 use crate::file::File;
 
+/// Runs `operation` once this rank's nonblocking calls are over.
+///
 /// # Safety
 /// `file` is ROMIO's, and open.
 unsafe fn on(file: shim_file, scope: Scope, operation: impl FnOnce(&File) -> Result<()>) -> c_int {
     // SAFETY: the caller vouches for the file.
-    guarded(scope, || operation(&unsafe { State::open(file) }.file))
+    let open = unsafe { State::open(file) };
+    open.await_calls();
+    guarded(scope, || operation(&open.file))
 }
 
 #[unsafe(no_mangle)]
@@ -29,7 +33,8 @@ unsafe extern "C" fn slacache_sync(file: shim_file) -> c_int {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn slacache_size(file: shim_file, size: &mut i64) -> c_int {
     // SAFETY: ROMIO passes its open file.
-    unsafe { on(file, Scope::Independent, |open| open.size().map(|bytes| *size = bytes as i64)) }
+    let open = unsafe { State::open(file) };
+    guarded(Scope::Independent, || open.file.size().map(|bytes| *size = bytes as i64))
 }
 
 #[unsafe(no_mangle)]

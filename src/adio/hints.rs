@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use super::State;
 use super::error::{Scope, guarded};
-use super::shim::{self, shim_aggregation, shim_file, shim_info};
+use super::shim::{self, shim_choice, shim_file, shim_info};
 use crate::file::{Aggregation, File, Hints};
 use crate::settings::{Settings, Visibility};
 
@@ -28,11 +28,11 @@ unsafe fn entries(info: shim_info) -> Vec<(String, OsString)> {
     (0..unsafe { shim::shim_info_count(info) }).map(entry).collect()
 }
 
-fn aggregation(hint: shim_aggregation) -> Aggregation {
+fn aggregation(hint: shim_choice) -> Aggregation {
     match hint {
-        shim_aggregation::SHIM_AUTOMATIC => Aggregation::Automatic,
-        shim_aggregation::SHIM_ENABLE => Aggregation::Always,
-        shim_aggregation::SHIM_DISABLE => Aggregation::Never,
+        shim_choice::SHIM_AUTOMATIC => Aggregation::Automatic,
+        shim_choice::SHIM_ENABLE => Aggregation::Always,
+        shim_choice::SHIM_DISABLE => Aggregation::Never,
     }
 }
 
@@ -51,6 +51,7 @@ pub unsafe fn romio_hints(file: shim_file) -> Hints {
         aggregators: aggregators.iter().map(|&rank| rank as usize).collect(),
         read: aggregation(hints.read),
         write: aggregation(hints.write),
+        fill_gaps: hints.fill_gaps != shim_choice::SHIM_DISABLE,
         deferred_open: hints.no_independent_io,
     }
 }
@@ -100,10 +101,13 @@ unsafe extern "C" fn slacache_take_hints(file: shim_file, info: shim_info) {
         // SAFETY: ROMIO passes its file, and an info that it has checked.
         let (state, given, romio) =
             unsafe { (State::of(file), entries(info), shim::shim_hints(file)) };
-        match state.open.as_mut().map(|open| &mut open.file) {
+        match &mut state.open {
             None => state.hints = given,
             Some(open) => {
+                // Each rank's calls under way must go on with the same hints as the others'.
+                let open = open.idle_file();
                 open.set_aggregation(aggregation(romio.read), aggregation(romio.write));
+                open.set_gap_filling(romio.fill_gaps != shim_choice::SHIM_DISABLE);
                 if open.comm().rank() == 0 {
                     warn_of_late_hints(open, &mut state.hints, given);
                 }

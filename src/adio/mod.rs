@@ -9,6 +9,7 @@ mod datatype;
 mod error;
 mod hints;
 mod network;
+mod nonblocking;
 mod open;
 
 #[allow(non_camel_case_types, dead_code, reason = "generated from the C header")]

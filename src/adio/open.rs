@@ -13,7 +13,7 @@ use super::{State, hints, network};
 use crate::comm::{Comm, Host};
 use crate::error::{Kind, Result};
 use crate::file::{self, File, MemoryBudget, Mode, Options};
-use crate::mpi::{MpiFile, SharedPointer, ShortPath};
+use crate::mpi::{MpiFile, SharedPointer, ShortPath, await_all_calls};
 use crate::settings::Sources;
 
 type SideFiles = BTreeMap<u64, (shim_comm, Arc<SharedPointer>)>;
@@ -117,6 +117,8 @@ unsafe extern "C" fn slacache_delete(name: *const c_char) -> c_int {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn slacache_finalize(world: shim_comm) {
     guarded(Scope::Collective, || {
+        // The program may have freed their requests.
+        await_all_calls();
         // SAFETY: MPI keeps the communicator until this returns.
         file::finalize(&|| unsafe { MpiComm::new(world, false) }.progress());
         let unclosed = std::mem::take(&mut *side_files());

@@ -248,7 +248,8 @@ impl Cluster {
             && (combines || self.peers.is_none() || operation == Operation::Read && !all_cache)
     }
 
-    /// `lead` is a leader's part of one round.
+    /// `lead` is a leader's part of one round. `passed` hears of each offset before which all ranks'
+    /// pieces are done.
     fn exchange(
         &self,
         team: &Team,
@@ -256,6 +257,7 @@ impl Cluster {
         operation: Operation,
         write: &dyn Fn(&[Piece<'_>]) -> Result<()>,
         mut lead: impl FnMut(&Exchange, &dyn Comm, &[Parcel]) -> Result<()>,
+        passed: &mut dyn FnMut(u64),
     ) -> Result<()> {
         let (exchange, pipeline) =
             (self.exchange.as_ref().expect("there are other nodes"), &self.pipeline);
@@ -265,6 +267,7 @@ impl Cluster {
         let mut outcome = if is_unannounced { pipeline.order(Order::Settle) } else { Ok(()) };
         let mut batch = Vec::new();
         while let Some(offset) = team.lowest(walk.next_offset()) {
+            passed(offset);
             let (limit, mut packs) = (self.partition.end_of_round(offset), Vec::new());
             while let Some(offset) = walk.next_offset().filter(|&offset| offset < limit) {
                 let domain = self.partition.at(offset);
@@ -300,13 +303,15 @@ impl Cluster {
     }
 
     /// Collective. `reach` covers all ranks' requests. With no service, the data is home once the
-    /// leaders return.
+    /// leaders return. `staged_before` hears of each offset before which all ranks' pieces are staged,
+    /// and last of the limit.
     pub fn write_by_exchange(
         &self,
         team: &Team,
         reach: Extent,
         walk: Walk<'_>,
         cache: &dyn LocalCache,
+        staged_before: &mut dyn FnMut(u64),
     ) -> Result<()> {
         let write = |pieces: &[Piece<'_>]| match self.ownership {
             Ownership::Directory => self.write(pieces, Storing::default(), cache),
@@ -315,7 +320,8 @@ impl Cluster {
         let lead = |exchange: &Exchange, leaders: &dyn Comm, parcels: &[Parcel]| {
             exchange.write_round(leaders, parcels, &write)
         };
-        let staged = self.exchange(team, walk, Operation::Write, &write, lead);
+        let staged = self.exchange(team, walk, Operation::Write, &write, lead, staged_before);
+        staged_before(Extent::LIMIT);
         if self.ownership == Ownership::Directory || !team.node.is_leader() {
             return staged;
         }
@@ -334,6 +340,6 @@ impl Cluster {
         let lead = |exchange: &Exchange, leaders: &dyn Comm, parcels: &[Parcel]| {
             exchange.read_round(leaders, parcels, reader)
         };
-        team.comm.agree(self.exchange(team, walk, Operation::Read, &|_| Ok(()), lead))
+        team.comm.agree(self.exchange(team, walk, Operation::Read, &|_| Ok(()), lead, &mut |_| {}))
     }
 }

@@ -46,6 +46,8 @@ pub struct Storing {
     pub through: bool,
     /// Its pieces are long enough to go home as they are.
     pub coarse: bool,
+    /// Its caller holds the lock on their range, so the gaps between them may be filled.
+    pub fill: bool,
     /// The call has returned, so the write cannot be refused.
     pub returned: bool,
 }
@@ -63,6 +65,8 @@ pub enum Request {
     Wrote { domains: Vec<DomainId> },
     /// With the data that was written under the loan.
     Repay { loan: LoanId, extents: Vec<Extent>, writer: Rank },
+    /// The caller holds the lock on this extent, and has written small pieces there.
+    FillGaps(Extent),
     /// For node 0: advances the shared file pointer, or sets it.
     Pointer { advance: bool, value: u64 },
     /// Notes where a rank's stream of reads began.

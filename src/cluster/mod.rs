@@ -6,6 +6,7 @@
 //! copies before a write there returns. A node that is alone owns everything, and sends nothing.
 
 mod exchange;
+mod gaps;
 mod loans;
 mod locate;
 pub mod message;
@@ -143,6 +144,11 @@ impl Cluster {
         }
     }
 
+    /// Whether every rank sees a write that any node holds. It is the same on all nodes.
+    pub fn shares_writes(&self) -> bool {
+        matches!(self.ownership, Ownership::Private | Ownership::Directory)
+    }
+
     /// Whether the node may hold writes that the home file lacks.
     pub fn buffers_writes(&self) -> bool {
         self.ownership != Ownership::Home
@@ -231,12 +237,7 @@ impl Cluster {
     /// made, and the node still has them if the owners do answer.
     pub fn write_unshipped_home(&self) {
         let (Some(peers), home) = (&self.peers, &self.pipeline.store.home) else { return };
-        let write = |piece: Piece<'_>| {
-            // The first way allocates nothing. Nobody is left to hear of a failure.
-            if home.try_at_once(Operation::Write, piece) == Ok(false) {
-                let _ = home.write(&[piece]);
-            }
-        };
+        let write = |piece: Piece<'_>| home.write_at_exit(piece);
         peers.outboxes.each_piece(&self.pipeline.frames, write);
         peers.loans.iter().for_each(|loan| loan.each_unacknowledged(write));
     }

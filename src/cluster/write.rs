@@ -8,7 +8,7 @@ use super::{Cluster, LocalCache, Ownership, loans};
 use crate::comm::NodeId;
 use crate::error::Result;
 use crate::extent::{Extent, Operation};
-use crate::span::{Piece, total_bytes};
+use crate::span::{Piece, reach, total_bytes};
 
 impl Cluster {
     /// Returns once every rank of the job would read the sorted `pieces`.
@@ -182,7 +182,7 @@ impl Cluster {
         let (pipeline, extents) = (&*self.pipeline, || pieces.iter().map(|piece| piece.extent()));
         let Some(last) = pieces.last() else { return Ok(()) };
         if how.coarse && (how.through || pipeline.takes_fast_path(Operation::Write)) {
-            let outcome = pipeline.write_home(pieces);
+            let outcome = pipeline.write_home(pieces, how.fill);
             if outcome != Ok(false) {
                 pipeline.store.stats.bypassed.add(total_bytes(pieces));
                 cache.drop_copies(&mut extents());
@@ -203,6 +203,7 @@ impl Cluster {
             cache.drop_copies(&mut batch.iter().map(|piece| piece.extent()));
             outcome
         });
+        drop(how.fill.then(|| pipeline.begin_filling(reach(pieces))));
         if !how.through {
             return staged;
         }

@@ -28,7 +28,7 @@ pub enum Reduction {
     Sum,
 }
 
-/// The collectives that the driver needs. Only the program's own thread calls them.
+/// The collectives that the driver needs. One thread at a time calls them.
 pub trait Comm: Send + Sync {
     fn rank(&self) -> Rank;
     fn size(&self) -> usize;
@@ -43,6 +43,9 @@ pub trait Comm: Send + Sync {
     fn send_receive(&self, to: Rank, outgoing: &[u8], from: Rank, incoming: &mut [u8]);
     /// The ranks that pass `true`, in their present order.
     fn subgroup(&self, member: bool) -> Option<Box<dyn Comm>>;
+    /// Collective, but it waits for nobody. From now on the collectives here keep apart from any
+    /// that the communicator's maker uses, so another thread may call them.
+    fn detach(&self) {}
     /// Moves the program's own messages along while this rank waits for something else.
     fn progress(&self);
 }

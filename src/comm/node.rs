@@ -65,7 +65,7 @@ pub struct Node {
 
 impl Node {
     /// The most that a rank can pass to `gather`.
-    pub const MOST_VALUES: usize = 11;
+    pub const MOST_VALUES: usize = 12;
 
     /// `leaders` has each rank's leader.
     pub(super) fn new(

@@ -42,6 +42,16 @@ impl Team {
         Some(lowest[0]).filter(|&offset| offset < Extent::LIMIT)
     }
 
+    /// Collective. Each sum must stay below 2⁶³.
+    pub fn sum<const N: usize>(&self, mut values: [u64; N]) -> [u64; N] {
+        if self.shares_memory() {
+            let all = self.node.gather(&*self.comm, values);
+            return std::array::from_fn(|index| all.iter().map(|of| of[index]).sum());
+        }
+        self.comm.all_reduce(&mut values, Reduction::Sum);
+        values
+    }
+
     /// Collective. Returns the largest of each of `values` on any rank, and whether any rank's
     /// `extent` is `related` to that of the rank before it.
     pub fn compare<const N: usize>(

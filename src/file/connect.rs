@@ -18,6 +18,15 @@ pub fn note(service: Option<&Service>) -> Note {
     [address, RandomState::new().hash_one(Moment::now().0)]
 }
 
+fn network_of(note: &Note) -> u64 {
+    note[0] >> 32
+}
+
+/// Whether MPI lets any thread of every rank call it.
+pub fn all_have_threads(notes: &[Note]) -> bool {
+    notes.iter().all(|note| network_of(note) != 0)
+}
+
 /// `notes` has every rank's. All ranks come to the same result.
 pub fn connect(
     team: &Team,
@@ -25,11 +34,10 @@ pub fn connect(
     service: Option<&Service>,
     notes: &[Note],
 ) -> Option<Connection> {
-    let network_of = |note: &Note| note[0] >> 32;
     let obstacle = match service {
         _ if team.shares_memory() => return None,
         _ if settings.service == Switch::Off => "the setting service is off",
-        _ if notes.iter().any(|note| network_of(note) == 0) => {
+        _ if !all_have_threads(notes) => {
             "MPI was not started with MPI_THREAD_MULTIPLE on every rank"
         }
         _ if notes.iter().any(|note| network_of(note) != network_of(&notes[0])) => {

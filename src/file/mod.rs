@@ -1,10 +1,12 @@
 //! One open file: joins the stages, and owns size, sync and close.
 
 mod at_exit;
+mod atomic;
 mod background;
 mod close;
 mod connect;
 mod fast_path;
+mod gaps;
 mod memory_budget;
 mod node_slots;
 mod open;
@@ -13,6 +15,7 @@ mod read;
 mod rescue;
 mod sibling_opens;
 mod write;
+mod write_all;
 
 pub use at_exit::{before_abort, finalize};
 pub use close::delete;
@@ -20,8 +23,8 @@ pub use memory_budget::MemoryBudget;
 pub use open::{Aggregation, Hints, Mode, Options};
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
 
 use crate::cache::Cache;
 use crate::clock::Moment;
@@ -29,8 +32,9 @@ use crate::cluster::{Cluster, LocalCache, Task};
 use crate::comm::{Comm, Team};
 use crate::error::{Error, Kind, Result};
 use crate::extent::{Extent, Operation};
+use crate::helper;
 use crate::pattern::{Audience, Record, Tap};
-use crate::request::Request;
+use crate::request::{Request, Strided};
 use crate::settings::Settings;
 use crate::shm::Arena;
 use crate::stage::{Mover, Order, Pipeline, Worker};
@@ -41,6 +45,9 @@ use background::Background;
 
 /// A read of this size lasts long enough for the helper's findings to reach the rest of it.
 const URGENT_READ: u64 = 32 << 10;
+
+/// Copying this much takes about as long as waking a thread, and being woken by it.
+const BRIEF: u64 = 128 << 10;
 
 pub struct File {
     settings: Settings,
@@ -66,7 +73,11 @@ pub struct File {
     _arena: Option<Arena>,
     /// Only where several nodes use the SSD tier.
     flash_shape: Option<FlashShape>,
+    /// Whether MPI lets any thread of every rank call it.
+    has_threads: bool,
     atomic: AtomicBool,
+    /// Held with a lock on a range of the home file.
+    lock_turn: Mutex<()>,
     collective_calls: AtomicU64,
 }
 
@@ -83,6 +94,17 @@ impl File {
         &self.cluster
     }
 
+    pub fn has_threads(&self) -> bool {
+        self.has_threads
+    }
+
+    /// Whether an independent request is likely to take less time than handing it to a thread.
+    pub fn is_brief(&self, place: &Strided, operation: Operation) -> bool {
+        let is_at_hand = self.pipeline.takes_fast_path(operation)
+            || operation == Operation::Write && self.cluster.shares_writes();
+        place.as_extent().is_some_and(|it| it.len <= BRIEF) && is_at_hand && !self.is_atomic()
+    }
+
     fn stats(&self) -> &Stats {
         &self.pipeline.store.stats
     }
@@ -90,38 +112,43 @@ impl File {
     /// Runs one of the program's calls, counting the time that it is kept waiting.
     #[inline(always)]
     fn timed<T>(&self, call: impl FnOnce() -> T) -> T {
-        let start = self.settings.stats.is_some().then(Moment::now);
+        let start = (self.settings.stats.is_some() && !helper::is_current()).then(Moment::now);
         let outcome = call();
         self.stats().blocked_nanos.add(start.map_or(0, |start| start.elapsed().as_nanos() as u64));
         outcome
     }
 
+    /// Fails if a request for `place` is bound to.
+    pub fn check_early(&self, place: &Strided, operation: Operation) -> Result<()> {
+        let (home, reach) = (&self.pipeline.store.home, place.reach());
+        if reach.offset.max(reach.end()) > Extent::USABLE {
+            let problem = "the request lies outside the offsets that a file can have";
+            return Err(Error::about(home.path(), problem));
+        }
+        let (allowed, kind) = match operation {
+            Operation::Read => (home.is_readable(), Kind::Access),
+            Operation::Write => (home.is_writable(), Kind::ReadOnly),
+        };
+        if !allowed {
+            let message = format!("{}: not opened for this kind of access", home.path().display());
+            return Err(Error::new(kind, message));
+        }
+        if operation == Operation::Write && !reach.is_empty() {
+            home.check_size(reach.end())?;
+            self.pipeline.check_stall()?;
+        }
+        Ok(())
+    }
+
     /// Checks a request. A bad one is emptied, so that its rank can still take part in a
     /// collective call.
     fn admit(&self, request: &mut Request<'_>, operation: Operation) -> Result<()> {
-        let (stats, home) = (self.stats(), &self.pipeline.store.home);
-        let reach = request.file.reach();
-        if reach.offset.max(reach.end()) > Extent::USABLE {
-            request.truncate(0);
-            return Err(Error::about(
-                home.path(),
-                "the request lies outside the offsets that a file can have",
-            ));
-        }
-        let (allowed, bytes, kind) = match operation {
-            Operation::Read => (home.is_readable(), &stats.requested_read, Kind::Access),
-            Operation::Write => (home.is_writable(), &stats.requested_written, Kind::ReadOnly),
+        let (stats, reach) = (self.stats(), request.file.reach());
+        self.check_early(&request.file, operation).inspect_err(|_| request.truncate(0))?;
+        let bytes = match operation {
+            Operation::Read => &stats.requested_read,
+            Operation::Write => &stats.requested_written,
         };
-        if !allowed {
-            request.truncate(0);
-            return Err(Error::new(
-                kind,
-                format!("{}: not opened for this kind of access", home.path().display()),
-            ));
-        }
-        if operation == Operation::Write && !reach.is_empty() {
-            home.check_size(reach.end()).inspect_err(|_| request.truncate(0))?;
-        }
         self.cluster.await_delivery(reach, Moment::NEVER);
         self.flush_siblings(reach).inspect_err(|_| request.truncate(0))?;
         if let Some(membership) = &self.membership {
@@ -163,7 +190,10 @@ impl File {
                 Operation::Write => self.pipeline.window(operation),
             },
             caches: self.caches(),
-            defers: operation == Operation::Write && self.cluster.may_defer(&request.file),
+            defers: operation == Operation::Write
+                && !self.is_atomic()
+                && self.cluster.may_defer(&request.file),
+            filled_step: if operation == Operation::Write { self.widest_filled_step() } else { 0 },
             pace: if shares_reads { (self.cache.pace() * 1e12) as u64 } else { 0 },
         };
         let survey = self.rounds.survey(&self.team, offer);
@@ -173,15 +203,10 @@ impl File {
         survey
     }
 
-    fn is_atomic(&self) -> bool {
-        self.atomic.load(SeqCst)
-    }
-
     /// Whether reads go through the cache.
     fn caches(&self) -> bool {
         self.cluster.is_coherent()
-            && !(self.is_atomic()
-                || self.yields()
+            && !(self.yields()
                 || self.settings.memory.0 == 0
                 || self.pipeline.store.home.meters.read.is_fast())
     }
@@ -190,13 +215,8 @@ impl File {
         (self.hints.read, self.hints.write) = (read, write);
     }
 
-    /// In atomic mode each request locks its range of the home file, and a write goes there
-    /// before it returns.
-    pub fn set_atomic(&self, atomic: bool) -> Result<()> {
-        self.atomic.store(atomic, SeqCst);
-        self.timed(|| {
-            self.cluster.on_other_nodes(Task::Settle).and(self.pipeline.order(Order::Settle))
-        })
+    pub fn set_gap_filling(&mut self, allowed: bool) {
+        self.hints.fill_gaps = allowed;
     }
 
     /// Valid until the first call after the open.

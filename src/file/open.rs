@@ -43,6 +43,8 @@ pub struct Hints {
     pub aggregators: Vec<Rank>,
     pub read: Aggregation,
     pub write: Aggregation,
+    /// False under `romio_ds_write=disable`.
+    pub fill_gaps: bool,
     /// `romio_no_indep_rw`: ranks that do not lead a node open the file only if they must.
     pub deferred_open: bool,
 }
@@ -238,6 +240,7 @@ impl File {
         let (node, mut arena) = grouped?;
         let team = Arc::new(Team { comm, node });
         let connection = connect::connect(&team, &settings, service.as_deref(), &notes);
+        let has_threads = connect::all_have_threads(&notes);
         drop(notes);
         let mut slots = None;
         if !team.shares_memory() {
@@ -318,7 +321,9 @@ impl File {
             sibling_link: None,
             _arena: (!crowded).then_some(arena),
             flash_shape: slots.map(|(_, shape)| shape),
+            has_threads,
             atomic,
+            lock_turn: Mutex::default(),
             collective_calls: AtomicU64::new(0),
         })
     }

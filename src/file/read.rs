@@ -10,6 +10,7 @@ use crate::extent::Operation;
 use crate::request::Request;
 use crate::span::Piece;
 use crate::stage::Readers;
+use crate::twophase::Survey;
 
 impl File {
     /// Returns the bytes read.
@@ -36,23 +37,27 @@ impl File {
         self.timed(|| {
             let admitted = self.admit(&mut request, Operation::Read);
             let survey = self.survey(&request, Operation::Read);
-            let aggregated =
-                !self.is_atomic() && (self.hints.read == Aggregation::Always || survey.interleaved);
+            let aggregated = !self.is_atomic_at_home()
+                && (self.hints.read == Aggregation::Always || survey.interleaved);
             self.capture(&request, Operation::Read, Some(aggregated));
             if !aggregated {
                 return admitted.and_then(|()| self.read_alone(request));
             }
-            // Only after the survey has every rank finished its earlier writes.
-            let cut = if self.hints.deferred_open {
-                self.cut_at_leaders_end(&mut request, survey.reach.end())
-            } else {
-                self.cut_at_end(&mut request)
-            };
-            let sharing = Sharing { keep: self.caches(), leader_only: self.hints.deferred_open };
-            let read =
-                self.cache.read_all(&self.team, &self.rounds, survey, request.walk(), sharing);
-            admitted.and(cut).and(read).map(|()| request.file.len())
+            let together = || self.read_together(&mut request, survey);
+            let read = self.atomically_together(survey.reach, Operation::Read, together);
+            admitted.and(read).map(|()| request.file.len())
         })
+    }
+
+    /// Collective.
+    fn read_together(&self, request: &mut Request<'_>, survey: Survey) -> Result<()> {
+        // Only after the survey has every rank finished its earlier writes.
+        let cut = match self.hints.deferred_open {
+            true => self.cut_at_leaders_end(request, survey.reach.end()),
+            false => self.cut_at_end(request),
+        };
+        let sharing = Sharing { keep: self.caches(), leader_only: self.hints.deferred_open };
+        cut.and(self.cache.read_all(&self.team, &self.rounds, survey, request.walk(), sharing))
     }
 
     /// Drops what lies past the end of the file, or everything if that cannot be found.
@@ -86,8 +91,7 @@ impl File {
         if request.file.is_empty() {
             return Ok(0);
         }
-        let (reach, home) = (request.file.reach(), &self.pipeline.store.home);
-        let _lock = self.is_atomic().then(|| home.lock(reach, Operation::Read)).transpose()?;
+        let _lock = self.lock_if_atomic(request.file.reach(), Operation::Read)?;
         self.cut_at_end(&mut request)?;
         let (len, ranks) = (request.file.len(), Readers::Processes(self.comm().size()));
         if self.caches() {

@@ -1,14 +1,16 @@
-//! Reads and writes of every kind: from a view, a datatype and a file pointer to requests.
+//! An open file as MPI sees it: from a view, a datatype and a file pointer to a [`Transfer`].
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use super::nonblocking::UnderWay;
+use super::transfer::{Conversion, Transfer, abstain};
 use super::{Datatype, Handle, Representation, SharedPointer, Types, View};
 use crate::error::{Error, Kind, Result};
-use crate::extent::{Extent, Operation};
+use crate::extent::Operation;
 use crate::file::File;
-use crate::request::{Request, Strided};
+use crate::request::Strided;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Positioning {
@@ -19,6 +21,7 @@ pub enum Positioning {
 }
 
 /// One of the program's reads or writes.
+#[derive(Clone, Copy)]
 pub struct Call {
     pub operation: Operation,
     pub positioning: Positioning,
@@ -26,14 +29,14 @@ pub struct Call {
     pub address: u64,
     pub count: u64,
     pub datatype: Handle,
-    /// Whether every rank makes the call, and this one may wait for the others.
+    /// Whether every rank makes the call.
     pub collective: bool,
-    pub nonblocking: bool,
 }
 
 /// An open file with its view and its pointers.
 pub struct MpiFile {
-    pub file: File,
+    pub file: Arc<File>,
+    pub(super) under_way: UnderWay,
     pub shared_pointer: Arc<SharedPointer>,
     /// As the program gave it.
     path: PathBuf,
@@ -43,26 +46,31 @@ pub struct MpiFile {
     position: AtomicU64,
 }
 
-/// A call that has passed its checks.
-struct Prepared {
-    datatype: Arc<Datatype>,
-    position: u64,
-    place: Strided,
-    /// Room for the data as it is in the file, if it needs conversion.
-    converted: Option<Vec<u8>>,
-}
-
 impl MpiFile {
     /// Collective.
     pub fn new(file: File, path: PathBuf) -> MpiFile {
         let shared_pointer = Arc::new(SharedPointer::new(file.comm(), file.cluster(), &path));
-        MpiFile { file, shared_pointer, path, view: View::of_bytes(), position: AtomicU64::new(0) }
+        MpiFile {
+            file: Arc::new(file),
+            under_way: UnderWay::default(),
+            shared_pointer,
+            path,
+            view: View::of_bytes(),
+            position: AtomicU64::new(0),
+        }
     }
 
     /// For every rank, once none is reading or writing.
     pub fn into_file(self) -> File {
         self.shared_pointer.remove();
-        self.file
+        drop(self.under_way);
+        Arc::into_inner(self.file).expect("only a call under way shares the file")
+    }
+
+    /// The file, once none of this rank's calls is under way.
+    pub fn idle_file(&mut self) -> &mut File {
+        self.await_calls();
+        Arc::get_mut(&mut self.file).expect("only a call under way shares the file")
     }
 
     /// Names the file in an error about a datatype or a view.
@@ -84,11 +92,21 @@ impl MpiFile {
 
     /// The individual pointer, in etypes.
     pub fn offset(&self) -> u64 {
-        self.view.offset_at(self.position.load(Relaxed))
+        self.view.offset_at(self.position())
+    }
+
+    #[inline]
+    pub(super) fn position(&self) -> u64 {
+        self.position.load(Relaxed)
+    }
+
+    #[inline]
+    pub(super) fn set_position(&self, position: u64) {
+        self.position.store(position, Relaxed);
     }
 
     pub fn seek(&self, offset: u64) {
-        self.position.store(self.view.position_at(offset), Relaxed);
+        self.set_position(self.view.position_at(offset));
     }
 
     /// Returns the bytes of the program's memory that were read or written.
@@ -97,40 +115,43 @@ impl MpiFile {
     /// The call's buffer must be readable, and writable if this is a read.
     #[inline(always)]
     pub unsafe fn transfer(&self, types: &impl Types, call: &Call) -> Result<u64> {
-        let Prepared { datatype, position, place, converted } =
-            self.prepare(types, call).inspect_err(|_| self.abstain(call))?;
-        let asked = place.len();
-        // SAFETY: the caller vouches for the buffer, and `memory` lies within it.
-        let (in_file, in_memory) = unsafe {
-            match converted {
-                None => {
-                    let memory = Strided::tiled(&datatype.native, call.address, 0, asked);
-                    self.move_bytes(call, place, memory).map(|moved| (moved, moved))
-                }
-                Some(room) => self.move_converted(types, call, &datatype, place, room),
-            }
-        }?;
-        if call.positioning == Positioning::Individual {
-            // A nonblocking call moves the pointer before it knows where the file ends.
-            self.position.store(position + if call.nonblocking { asked } else { in_file }, Relaxed);
+        if call.collective {
+            self.under_way.collective.wait();
         }
-        Ok(in_memory)
+        let (transfer, position) = self.prepare(types, call).inspect_err(|_| {
+            if call.collective {
+                abstain(&self.file, call.operation);
+            }
+        })?;
+        // SAFETY: the caller vouches for the buffer.
+        let moved = unsafe { transfer.run(&self.file) }?;
+        if call.positioning == Positioning::Individual {
+            self.set_position(position + moved.in_file);
+        }
+        Ok(moved.in_memory)
     }
 
+    /// Checks a call, and returns it with its position in the view.
     #[inline(always)]
-    fn prepare(&self, types: &impl Types, call: &Call) -> Result<Prepared> {
+    pub(super) fn prepare(&self, types: &impl Types, call: &Call) -> Result<(Transfer, u64)> {
         let measured = self.measure(types, call).map_err(|error| self.named(error));
         // Even a rank whose call is bad takes its turn in an ordered one.
-        let position = self.start(call, measured.as_ref().map_or(0, |&(_, len)| len));
+        let position = self.position_of(call, measured.as_ref().map_or(0, |&(_, len)| len));
         let ((datatype, len), position) = (measured?, position?);
         let place = self.view.place(position, len).ok_or_else(|| {
             Error::about(&self.path, "the request lies outside the offsets that a file can have")
         })?;
-        let converted = match self.view.representation {
-            Representation::Native => None,
-            Representation::External32 => Some(self.room_to_convert(place.len())?),
+        let (in_memory, conversion) = match self.view.representation {
+            Representation::Native => (place.len(), None),
+            Representation::External32 => {
+                let signature = datatype.external32(types, call.datatype)?.signature.clone();
+                let conversion = Conversion { signature, room: self.room_to_convert(place.len())? };
+                (call.count * datatype.native.size(), Some(conversion))
+            }
         };
-        Ok(Prepared { datatype, position, place, converted })
+        let memory = Strided::tiled(&datatype.native, call.address, 0, in_memory);
+        let Call { operation, collective, .. } = *call;
+        Ok((Transfer { operation, collective, place, memory, conversion }, position))
     }
 
     /// The call's datatype, and the bytes that its data takes in the file.
@@ -153,9 +174,9 @@ impl MpiFile {
 
     /// The position of a call for `len` bytes. The shared pointer passes all of them at once.
     #[inline(always)]
-    fn start(&self, call: &Call, len: u64) -> Result<u64> {
+    fn position_of(&self, call: &Call, len: u64) -> Result<u64> {
         let offset = match call.positioning {
-            Positioning::Individual => return Ok(self.position.load(Relaxed)),
+            Positioning::Individual => return Ok(self.position()),
             Positioning::Explicit(offset) => offset,
             Positioning::Shared if call.collective => {
                 self.shared_pointer.advance_in_order(self.file.comm(), self.view.offset_at(len))?
@@ -170,90 +191,5 @@ impl MpiFile {
             let problem = format!("no memory to convert {len} bytes of external32 at once");
             Error::about(&self.path, problem)
         })
-    }
-
-    /// Takes part in a collective call with no data, so that the other ranks do not wait for ever.
-    #[cold]
-    fn abstain(&self, call: &Call) {
-        if call.collective {
-            let nothing = Request::new(Strided::contiguous(Extent::default()), &mut []);
-            // An error that lasts is reported by the next call too.
-            let _ = self.submit(call.operation, true, nothing);
-        }
-    }
-
-    #[inline(always)]
-    fn submit(&self, operation: Operation, collective: bool, request: Request<'_>) -> Result<u64> {
-        match (operation, collective) {
-            (Operation::Write, true) => self.file.write_all(request),
-            (Operation::Write, false) => self.file.write(request),
-            (Operation::Read, true) => self.file.read_all(request),
-            (Operation::Read, false) => self.file.read(request),
-        }
-    }
-
-    /// # Safety
-    /// As for [`Request::from_raw`].
-    #[inline(always)]
-    unsafe fn move_bytes(&self, call: &Call, place: Strided, memory: Strided) -> Result<u64> {
-        // SAFETY: the caller vouches for the memory.
-        unsafe {
-            if place.ascending_len() < place.len() {
-                return self.move_in_parts(call, &place, &memory);
-            }
-            self.submit(call.operation, call.collective, Request::from_raw(place, memory))
-        }
-    }
-
-    /// A view turns back where its pieces overlap, or where a tile starts before the last one's
-    /// end. Each ascending part is a request, and only the first is collective.
-    ///
-    /// # Safety
-    /// As for [`Request::from_raw`].
-    #[inline(never)]
-    unsafe fn move_in_parts(&self, call: &Call, place: &Strided, memory: &Strided) -> Result<u64> {
-        let mut done = 0;
-        while done < place.len() {
-            let len = place.part(done, place.len() - done).ascending_len();
-            // SAFETY: the caller vouches for all of the memory.
-            let part = unsafe { Request::from_raw(place.part(done, len), memory.part(done, len)) };
-            let moved = self.submit(call.operation, call.collective && done == 0, part)?;
-            done += moved;
-            if moved < len {
-                break;
-            }
-        }
-        Ok(done)
-    }
-
-    /// Returns the bytes that were moved, in the file and in memory.
-    ///
-    /// # Safety
-    /// As for `transfer`.
-    #[inline(never)]
-    unsafe fn move_converted(
-        &self,
-        types: &impl Types,
-        call: &Call,
-        datatype: &Datatype,
-        place: Strided,
-        mut room: Vec<u8>,
-    ) -> Result<(u64, u64)> {
-        let signature = &datatype.external32(types, call.datatype)?.signature;
-        let native = &datatype.native;
-        let memory = Strided::tiled(native, call.address, 0, call.count * native.size());
-        let place_of = |room: &mut [u8]| {
-            let address = room.as_mut_ptr().expose_provenance() as u64;
-            Strided::contiguous(Extent::new(address, room.len() as u64))
-        };
-        // SAFETY: the caller vouches for the program's buffer, and `room` outlives the request.
-        unsafe {
-            if call.operation == Operation::Write {
-                let taken = signature.encode(&memory, &mut room);
-                return Ok((self.move_bytes(call, place, place_of(&mut room))?, taken));
-            }
-            let read = self.move_bytes(call, place, place_of(&mut room))?;
-            Ok((read, signature.decode(&room[..read as usize], &memory)))
-        }
     }
 }

@@ -197,6 +197,17 @@ impl Effects for Acting<'_> {
         });
     }
 
+    fn fill_gaps(&mut self, caller: Caller, extent: Extent) {
+        let served = self.served.clone();
+        // Like a direct read, it waits for no other node.
+        self.queues.submit(Kind::DirectRead, move || {
+            let pipeline = &served.cluster.pipeline;
+            pipeline.await_neighbours(extent);
+            drop(pipeline.begin_filling(extent));
+            drop(served.answer(caller, Message::new(&Answer::Done, 0)).finish());
+        });
+    }
+
     fn repay(&mut self, owner: NodeId, loan: LoanId) {
         let (peers, pipeline) = (self.served.peers(), &self.served.cluster.pipeline);
         let pack = |_, pieces: &[Piece<'_>]| {

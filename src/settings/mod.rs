@@ -76,6 +76,8 @@ settings! {
     ssd_bandwidth: Option<Bandwidth> = None,
     /// The 80th percentile of a small read's time at home. Unset: it follows from the start-up.
     hdd_latency: Option<Duration> = None,
+    /// Whether the kernel caches the home file. Unset: it follows from the kind of file system.
+    page_cache: Option<Switch> = None,
     /// A plan, by which new files are placed.
     layout: Option<PathBuf> = None,
     /// Unset: a placed file's share for the disks lies beside it.

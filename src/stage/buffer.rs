@@ -304,6 +304,29 @@ impl Stage {
         }
     }
 
+    /// The blocks here that `extent` touches, in file order.
+    pub fn list_in(&self, extent: Extent) -> Vec<BlockId> {
+        let block = self.frames.block();
+        if block.count(extent.len) > self.frames.high_water() {
+            let is_in = |id: &BlockId| !block.extent(*id).intersect(extent).is_empty();
+            return self.list().into_iter().filter(is_in).collect();
+        }
+        let state = self.state.lock_uninterrupted();
+        block.covering(extent).filter(|&id| state.index.get(id).is_some()).collect()
+    }
+
+    pub fn holds_any_in(&self, extent: Extent) -> bool {
+        self.blocks() > 0 && !self.list_in(extent).is_empty()
+    }
+
+    /// Whether `extent` has partly staged blocks, beyond the two at its ends.
+    pub fn has_gaps_in(&self, extent: Extent) -> bool {
+        let (blocks, state) = (self.list_in(extent), self.state.lock_uninterrupted());
+        let frames = blocks.into_iter().filter_map(|id| state.index.get(id));
+        frames.filter(|&it| u64::from(state.slots[it].staged.bytes) < state.block.bytes()).count()
+            > 2
+    }
+
     pub fn pending_end(&self) -> u64 {
         self.state.lock_uninterrupted().header[0].pending_end
     }

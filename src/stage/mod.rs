@@ -8,6 +8,7 @@ mod buffer;
 mod coverage;
 mod ending;
 mod failures;
+mod gaps;
 #[cfg(test)]
 pub(crate) mod interleavings;
 mod mover;
@@ -18,6 +19,7 @@ mod worker;
 
 pub use budget::Budget;
 pub use ending::Limit;
+pub use gaps::Filling;
 pub use mover::{FailedClose, Mover};
 pub use orders::Order;
 pub use pipeline::Pipeline;

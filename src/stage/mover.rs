@@ -17,9 +17,9 @@ use crate::extent::{BlockId, Extent, Operation};
 use crate::logging;
 use crate::route::{Candidate, Load, Route, group_of};
 use crate::span::{Piece, Span, packed, reach, runs, total_bytes};
-use crate::store::Unstored;
 use crate::store::figures::Distance;
 use crate::store::flash::{Batch, Group, Tier};
+use crate::store::{Home, Unstored};
 
 /// When the SSD tier is full, a write waits for this much, or sixteen times its size, to drain.
 const FORCED_DRAIN: u64 = 64 << 20;
@@ -158,6 +158,14 @@ impl Mover {
         }
     }
 
+    /// Sends a group home whose gaps are worth filling.
+    pub(super) fn write_filled(&mut self, group: &[Piece<'_>]) -> Result<(), Unstored> {
+        match &mut self.tier {
+            Some(tier) => tier.write_home_by(group, Home::write_back_filled),
+            None => self.pipeline.store.home.write_back_filled(group),
+        }
+    }
+
     /// Takes the sorted `blocks` and hands each batch to `store`, which also learns whether it
     /// is the last. It stops at the first batch that leaves bytes behind.
     fn flush_each(
@@ -276,6 +284,7 @@ impl Mover {
             Order::Settle => self.retry(Mover::settle),
             Order::Sync => self.retry(Mover::sync),
             Order::Vacate => self.vacate(),
+            Order::FillGaps => self.fill_gaps().map_err(|unstored| self.note(unstored)),
         }
     }
 

@@ -17,11 +17,13 @@ pub enum Order {
     Sync,
     /// Move what is staged on, and free the work space: other files need the memory.
     Vacate,
+    /// Send home the small pieces in the extents that calls have permitted, with their gaps.
+    FillGaps,
 }
 
 impl Order {
-    pub(super) const ALL: [Order; 4] =
-        [Order::BeginWriting, Order::Settle, Order::Sync, Order::Vacate];
+    pub(super) const ALL: [Order; 5] =
+        [Order::BeginWriting, Order::FillGaps, Order::Settle, Order::Sync, Order::Vacate];
 }
 
 #[derive(Zeroable)]

@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::budget::Budget;
 use super::buffer::Stage;
 use super::failures::Failures;
+use super::gaps::Permits;
 use super::orders::{Order, Orders};
 use crate::comm::{NodeId, Team};
 use crate::error::{Error, Result};
@@ -33,6 +34,7 @@ pub struct Pipeline {
     pub(super) stage: Stage,
     pub(super) orders: Shared<Orders>,
     pub(super) failures: Failures,
+    pub(super) permits: Permits,
     /// The stage's `copies_from` at which this process last waited for outside writers.
     pub(super) writers_awaited: AtomicU64,
     /// Whether sync and close may leave data on flash.
@@ -64,6 +66,7 @@ impl Pipeline {
             budget,
             orders: arena.shared()?,
             failures: Failures::new(arena)?,
+            permits: Permits::new(arena)?,
             writers_awaited: AtomicU64::new(0),
             lazy: settings.drain == Drain::Lazy,
             ranks_on_node: node.size,
@@ -163,6 +166,11 @@ impl Pipeline {
     }
 
     /// Fails while the node takes no writes.
+    pub fn check_stall(&self) -> Result<()> {
+        self.failures.check_stall()
+    }
+
+    /// The same, once it is ready for them.
     pub fn before_writing(&self) -> Result<()> {
         self.stop_copying().and_then(|()| self.failures.check_stall())
     }
@@ -254,16 +262,18 @@ impl Pipeline {
     }
 
     /// Writes `pieces` straight to the home file, unless older data for them is still on its
-    /// way there. Returns whether it did.
-    pub fn write_home(&self, pieces: &[Piece<'_>]) -> Result<bool> {
+    /// way there. Returns whether it did. It may `fill` their gaps.
+    pub fn write_home(&self, pieces: &[Piece<'_>], fill: bool) -> Result<bool> {
         self.before_writing()?;
         let flash = &self.store.flash;
         // While lazily synced data may be about, only the mover may touch the home file.
         let blocked = self.lazy && flash.is_owned()
             || self.stage.holds_any(pieces)
             || pieces.iter().any(|piece| flash.holds_any(piece.extent()));
-        if !blocked {
-            self.store.home.write(pieces)?;
+        match (blocked, fill) {
+            (true, _) => {}
+            (false, true) => self.store.home.write_filled(pieces)?,
+            (false, false) => self.store.home.write(pieces)?,
         }
         Ok(!blocked)
     }

@@ -124,6 +124,13 @@ impl Schedule {
         Some(run.map(BlockId).collect())
     }
 
+    fn forget_unstaged(&mut self) {
+        let staged = self.pipeline.stage.list();
+        let runs = staged.chunk_by(|a, b| a.0 + 1 == b.0);
+        let staged: RangeSet<u64> = runs.map(|run| run[0].0..run[0].0 + run.len() as u64).collect();
+        self.full = self.full.intersection(&staged).collect();
+    }
+
     fn is_pressed(&self) -> bool {
         let Pipeline { stage, frames, orders, .. } = &*self.pipeline;
         let room = self.pipeline.stage_limit().min(stage.blocks() + frames.available());
@@ -172,8 +179,10 @@ impl MoverThread {
             let mover = held.as_mut().expect("the file is open");
             orders.serve(|order| {
                 let outcome = mover.serve(order);
-                if outcome.is_err() || matches!(order, Order::Settle | Order::Sync) {
-                    schedule.full.clear();
+                if outcome.is_err()
+                    || matches!(order, Order::Settle | Order::Sync | Order::FillGaps)
+                {
+                    schedule.forget_unstaged();
                 }
                 failures.set_outcome(order, outcome);
             });

@@ -5,7 +5,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{Mode, OFlags, fcntl_getfl};
 use rustix::io::retry_on_intr;
 
 use super::meter::Pace;
@@ -93,7 +93,9 @@ impl Access {
 
     /// Opens the file and, if it turns out to be placed, checks and opens its parts.
     pub fn find_parts(&mut self) -> Result<Option<Found>> {
-        let found = Found::in_file(self.open(OFlags::empty())?, &self.path, self.is_readable())?;
+        let file = self.open(OFlags::empty())?;
+        let is_readable = fcntl_getfl(file).is_ok_and(|flags| !flags.contains(OFlags::WRONLY));
+        let found = Found::in_file(file, &self.path, is_readable)?;
         self.placed = found.as_ref().map(|found| found.open(self.is_writable())).transpose()?;
         Ok(found)
     }
@@ -117,10 +119,17 @@ impl Access {
         if let Some(file) = self.file.get() {
             return Ok(file);
         }
-        let flags = self.flags | creation | OFlags::CLOEXEC;
         let route = self.handle.as_ref().map_or_else(|| self.path.clone(), descriptor::alias);
-        let descriptor = retry_on_intr(|| rustix::fs::open(&route, flags, Mode::from(0o666)))
-            .context("open", &self.path)?;
+        let open = |access: OFlags| {
+            let flags = access | creation | OFlags::CLOEXEC;
+            retry_on_intr(|| rustix::fs::open(&route, flags, Mode::from(0o666)))
+        };
+        // Filling gaps reads the file, and a shared lock needs the right to.
+        let descriptor = match self.flags {
+            OFlags::WRONLY => open(OFlags::RDWR).or_else(|_| open(OFlags::WRONLY)),
+            access => open(access),
+        };
+        let descriptor = descriptor.context("open", &self.path)?;
         Ok(self.file.get_or_init(|| descriptor.into()))
     }
 

@@ -3,12 +3,13 @@
 use std::fs::{File, Metadata};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use rustix::fs::{OFlags, SeekFrom};
 use rustix::io::Errno;
 
 use super::backend::{Backend, Dispatch, Moved, OnStored, PlainFile};
+use super::exclusion::Exclusion;
 use super::figures::{Distance, Figures};
 use super::meter::{Given, Meters, Pace};
 use super::placed::Placed;
@@ -16,7 +17,7 @@ use super::write_back::Rejections;
 use super::{Access, HomeFile, Stamp, descriptor, lock, mapped, names, vectored};
 use crate::error::{Context, Error, Result};
 use crate::extent::{Extent, Operation, Striping};
-use crate::settings::Settings;
+use crate::settings::{Drain, Settings, Switch};
 use crate::shm::{Arena, largest_file};
 use crate::span::{Piece, reach, runs, total_bytes};
 use crate::stats::{Stats, Tier};
@@ -59,7 +60,14 @@ pub struct Home {
     unsynced: AtomicBool,
     /// After a failed `fsync` the kernel drops the pages, and the next would claim success.
     failed_sync: OnceLock<Error>,
-    stats: Arc<Stats>,
+    /// What the kind of its file system suggests.
+    kind: Pace,
+    page_cache: bool,
+    /// Whether the file had any bytes at the open, as far as a page cache makes that matter.
+    pub(super) had_data: bool,
+    pub(super) exclusion: Exclusion,
+    pub(super) gap_buffer: Mutex<Vec<u8>>,
+    pub(super) stats: Arc<Stats>,
 }
 
 impl Home {
@@ -71,8 +79,17 @@ impl Home {
     ) -> Result<Home> {
         let striping = access.placed().map_or(settings.home_striping(), Placed::striping);
         let given = Given { startup: settings.hdd_startup, bandwidth: settings.hdd_bandwidth };
-        let pace = given.pace(striping.servers).unwrap_or_else(|| access.pace());
-        let meters = Meters::new(arena, striping, Figures::DISK, given, pace)?;
+        let kind = access.pace();
+        let page_cache =
+            settings.page_cache.map_or(kind == Pace::LikelyFast, |it| it == Switch::On);
+        let read = given.pace(striping.servers).unwrap_or(kind);
+        // A page cache takes writes at the speed of memory, whatever the disks' figures are. Only
+        // a sync that need not wait for the disks could gain from flash.
+        let is_absorbed = page_cache && settings.drain == Drain::Sync;
+        let write = if is_absorbed { Pace::AlwaysFast } else { read };
+        let meters = Meters::new(arena, striping, Figures::DISK, given, [read, write])?;
+        let is_filled = |file: &File| file.metadata().is_ok_and(|found| found.len() > 0);
+        let had_data = page_cache && access.descriptor().is_some_and(is_filled);
         Ok(Home {
             access,
             reopened: OnceLock::new(),
@@ -82,6 +99,11 @@ impl Home {
             possible_size: AtomicU64::new(largest_file().min(i32::MAX as u64)),
             unsynced: AtomicBool::new(false),
             failed_sync: OnceLock::new(),
+            kind,
+            page_cache,
+            had_data,
+            exclusion: Exclusion::default(),
+            gap_buffer: Mutex::default(),
             stats,
         })
     }
@@ -98,11 +120,24 @@ impl Home {
         self.access.is_writable()
     }
 
+    pub(super) fn is_placed(&self) -> bool {
+        self.access.placed().is_some()
+    }
+
+    /// Whether the kernel caches the file, reads it ahead and writes it back by itself.
+    pub fn has_page_cache(&self) -> bool {
+        self.page_cache
+    }
+
+    pub(super) fn if_open(&self) -> Option<&File> {
+        self.access.if_open()
+    }
+
     fn file(&self) -> Result<&File> {
         self.access.open(OFlags::empty())
     }
 
-    fn file_to_write(&self) -> Result<&File> {
+    pub(super) fn file_to_write(&self) -> Result<&File> {
         if self.is_writable() {
             return self.file();
         }
@@ -110,7 +145,8 @@ impl Home {
             return Ok(file);
         }
         let alias = descriptor::alias(self.file()?);
-        let file = File::options().write(true).open(alias).context("drain", self.path())?;
+        let file = File::options().read(true).write(true).open(alias);
+        let file = file.context("drain", self.path())?;
         Ok(self.reopened.get_or_init(|| file))
     }
 
@@ -177,15 +213,29 @@ impl Home {
             return Ok(false);
         }
         let (file, meter) = (self.file()?, self.meters.of(operation));
-        let outcome = meter.time_locally(piece.bytes(), || vectored::once(operation, file, piece));
-        if operation == Operation::Write {
-            self.unsynced.store(true, SeqCst);
-        }
+        let call = || meter.time_locally(piece.bytes(), || vectored::once(operation, file, piece));
+        let outcome = match operation {
+            Operation::Read => call(),
+            Operation::Write => {
+                let outcome = self.exclusion.under_lease(file, piece.extent(), call);
+                self.unsynced.store(true, SeqCst);
+                outcome
+            }
+        };
         let whole = outcome.context(action, self.path())?;
         if whole {
             self.stats.moved(operation, Tier::Home, piece.bytes(), [piece.extent()]);
         }
         Ok(whole)
+    }
+
+    /// For a process that is ending. It takes no lock and, for an ordinary file, allocates nothing.
+    /// Nobody is left to hear of a failure.
+    pub fn write_at_exit(&self, piece: Piece<'_>) {
+        let file = self.if_open().filter(|_| !self.is_placed());
+        if !file.is_some_and(|file| vectored::once(Operation::Write, file, piece).unwrap_or(true)) {
+            let _ = self.write_in_order(&[piece], &|_| {});
+        }
     }
 
     pub fn stamp(&self) -> Result<Stamp> {
@@ -226,7 +276,7 @@ impl Home {
         Ok(())
     }
 
-    fn read_run(&self, run: &[Piece<'_>]) -> Result<(Extent, Distance)> {
+    pub(super) fn read_run(&self, run: &[Piece<'_>]) -> Result<(Extent, Distance)> {
         let wanted = reach(run);
         let dispatch = self.dispatch(Operation::Read, wanted.len);
         let read = || self.with_backend(Home::file, |backend| backend.read(run, dispatch));
@@ -261,7 +311,7 @@ impl Home {
     }
 
     /// Makes one timed request of `pieces`.
-    fn write_timed(
+    pub(super) fn write_timed(
         &self,
         pieces: &[Piece<'_>],
         distance: Option<Distance>,
@@ -280,9 +330,13 @@ impl Home {
         Ok(())
     }
 
-    /// Writes `pieces` in the order given. Holes are skipped, never read and rewritten.
+    /// A rank's own write of the sorted `pieces`. It skips the gaps between them.
     pub fn write(&self, pieces: &[Piece<'_>]) -> Result<()> {
-        self.write_in_order(pieces, &|_| {})
+        let write = || self.write_in_order(pieces, &|_| {});
+        match self.is_placed() {
+            true => write(),
+            false => self.exclusion.under_lease(self.file_to_write()?, reach(pieces), write),
+        }
     }
 
     pub(super) fn write_in_order(&self, pieces: &[Piece<'_>], stored: OnStored<'_>) -> Result<()> {
@@ -290,7 +344,7 @@ impl Home {
             Some(_) => self.write_timed(pieces, None, stored),
             None => mapped::groups(pieces).try_for_each(|(group, dense)| {
                 // Only a local file system has one page cache for all who write the file.
-                if dense && self.access.pace() != Pace::LikelySlow {
+                if dense && self.kind != Pace::LikelySlow {
                     self.write_dense(group, stored)
                 } else {
                     self.write_runs(group, stored)
@@ -395,7 +449,7 @@ impl Home {
     /// Returns once no write to the file that had begun before this call is still under way.
     pub fn await_writers(&self) {
         if let Ok(file) = self.file() {
-            descriptor::await_writers(file, self.access.pace() != Pace::LikelySlow);
+            descriptor::await_writers(file, self.kind != Pace::LikelySlow);
         }
     }
 
@@ -408,7 +462,7 @@ impl Home {
         self.file()
     }
 
-    /// Keeps conflicting atomic-mode requests out of `extent`.
+    /// Takes the lock on `extent` that ROMIO takes in atomic mode, and while it fills gaps.
     pub fn lock(&self, extent: Extent, operation: Operation) -> Result<lock::Held<'_>> {
         let kind = match operation {
             Operation::Read if self.is_readable() => lock::Kind::Shared,

@@ -212,9 +212,9 @@ impl Meters {
         striping: Striping,
         guess: Figures,
         given: Given,
-        pace: Pace,
+        [read, write]: [Pace; 2],
     ) -> Result<Meters> {
-        let mut meter = || {
+        let mut meter = |pace| {
             Ok(Meter {
                 striping,
                 guess,
@@ -225,7 +225,7 @@ impl Meters {
                 local_excess: AtomicI64::new(0),
             })
         };
-        Ok(Meters { read: meter()?, write: meter()? })
+        Ok(Meters { read: meter(read)?, write: meter(write)? })
     }
 
     pub fn of(&self, operation: Operation) -> &Meter {

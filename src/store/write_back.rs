@@ -133,6 +133,10 @@ impl Home {
     pub fn write_back(&self, pieces: &[Piece<'_>]) -> Result<(), Unstored> {
         let in_order = pieces.windows(2).all(|pair| pair[0].end() <= pair[1].offset);
         assert!(in_order, "dirty pieces overlap in {}", reach(pieces));
+        self.excluding_fills(pieces, || self.write_what_can_be(pieces))
+    }
+
+    fn write_what_can_be(&self, pieces: &[Piece<'_>]) -> Result<(), Unstored> {
         let done = Mutex::new(Vec::new());
         let lock = || done.lock().expect("no panic under this lock");
         let note = |extent: Extent| extent.append_to(&mut lock());

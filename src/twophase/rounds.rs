@@ -19,6 +19,8 @@ pub struct Offer {
     pub defers: bool,
     /// The picoseconds that its node would leave between reads, for each byte.
     pub pace: u64,
+    /// It would fill the gaps between written pieces that start at most this far apart.
+    pub filled_step: u64,
 }
 
 /// What all ranks ask for in one call.
@@ -36,8 +38,19 @@ pub struct Survey {
     pub all_defer: bool,
     /// The longest of the nodes' paces.
     pub pace: u64,
+    /// The widest of the ranks'.
+    pub filled_step: u64,
+    /// The bytes of each rank, if all have as many.
+    pub each_has: Option<u64>,
     /// How much of the file a round takes.
     window: u64,
+}
+
+impl Survey {
+    /// The same, with rounds of at least `window` bytes.
+    pub fn in_rounds_of(self, window: u64) -> Survey {
+        Survey { window: self.window.max(window), ..self }
+    }
 }
 
 fn interleaves(previous: Extent, this: Extent) -> bool {
@@ -72,8 +85,9 @@ impl Rounds {
         let piece = if reach.is_empty() { 0 } else { flip(offer.mean_piece) };
         let (most, least) = (offer.bytes, flip(offer.bytes));
         let [uncached, prompt] = [offer.caches, offer.defers].map(|can| u64::from(!can));
-        let mine = [start, reach.end(), window, most, least, piece, uncached, prompt, offer.pace];
-        let ([start, end, window, most, least, piece, uncached, prompt, pace], interleaved) =
+        let (end, Offer { pace, filled_step: step, .. }) = (reach.end(), offer);
+        let mine = [start, end, window, most, least, piece, uncached, prompt, pace, step];
+        let ([start, end, window, most, least, piece, uncached, prompt, pace, step], interleaved) =
             team.compare(mine, reach, interleaves);
         let reach = Extent::between(flip(start), end);
         let bytes = most.midpoint(flip(least)).saturating_mul(team.comm.size() as u64);
@@ -85,6 +99,8 @@ impl Rounds {
             all_cache: uncached == 0,
             all_defer: prompt == 0,
             pace,
+            filled_step: step,
+            each_has: (most == flip(least)).then_some(most),
             window: flip(window).saturating_mul(team.node.aggregators.len() as u64).min(1 << 39),
         }
     }

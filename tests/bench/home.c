@@ -66,10 +66,13 @@ void home_remove(const char *name)
 void home_create(const char *name, int64_t bytes, uint64_t seed)
 {
     const char *path = home_path(name);
-    int descriptor = open(path, O_WRONLY | O_CREAT, 0666);
-    if (descriptor < 0 || (rank == 0 && ftruncate(descriptor, bytes) != 0))
+    /* GlusterFS may refuse one of two hosts that create a file at once. */
+    int descriptor = rank == 0 ? open(path, O_WRONLY | O_CREAT, 0666) : -1;
+    if (rank == 0 && (descriptor < 0 || ftruncate(descriptor, bytes) != 0))
         die_of_errno("create", path);
     MPI_Barrier(MPI_COMM_WORLD);
+    if (rank != 0 && (descriptor = open(path, O_WRONLY)) < 0)
+        die_of_errno("open", path);
 
     unsigned char *chunk = reallocate(NULL, CHUNK, 1);
     int64_t end = share_start(bytes, rank + 1);

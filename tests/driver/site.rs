@@ -240,6 +240,7 @@ impl Job {
                 aggregators,
                 read: automatic,
                 write: automatic,
+                fill_gaps: true,
                 deferred_open: false,
             },
             host: Host((comm.rank() % self.hosts) as u64),

@@ -42,6 +42,8 @@ pub trait Effects {
     fn store_repaid(&mut self, extents: &[Extent], data: Self::Data, writer: Rank);
     /// Starts a read, and answers when it is done.
     fn read(&mut self, caller: Caller, extents: Vec<Extent>, cached: bool);
+    /// Starts filling the gaps in `extent`, and answers when that is done.
+    fn fill_gaps(&mut self, caller: Caller, extent: Extent);
     /// Sends `Notice::Repaid` to `owner`, unless the borrower has repaid the loan itself.
     fn repay(&mut self, owner: NodeId, loan: LoanId);
     /// The borrower need no longer keep what it has repaid.
@@ -145,6 +147,7 @@ impl<D> Protocol<D> {
                 self.repaid(loan, &extents, data, writer, effects);
                 effects.answer(caller, Answer::Done);
             }
+            Request::FillGaps(extent) => effects.fill_gaps(caller, extent),
             Request::Pointer { advance, value } => {
                 let new = if advance { self.shared_pointer.saturating_add(value) } else { value };
                 let old = std::mem::replace(&mut self.shared_pointer, new);

@@ -100,6 +100,10 @@ impl Effects for Acting<'_> {
         self.world.schedule(Event::Read(self.node, caller, extents));
     }
 
+    fn fill_gaps(&mut self, caller: Caller, _: Extent) {
+        self.answer(caller, Answer::Done);
+    }
+
     fn received(&mut self, _: LoanId) {}
 
     fn repay(&mut self, owner: NodeId, loan: LoanId) {

@@ -109,7 +109,7 @@ impl Flash {
             Striping { servers: settings.flash_dirs().len().max(1) as u64, stripe: STRIPE };
         let given = Given { startup: settings.ssd_startup, bandwidth: settings.ssd_bandwidth };
         Ok(Flash {
-            meters: Meters::new(arena, striping, Figures::FLASH, given, Pace::AlwaysSlow)?,
+            meters: Meters::new(arena, striping, Figures::FLASH, given, [Pace::AlwaysSlow; 2])?,
             link: Board::new(arena, LINK_ROOM)?,
             tables: Locked::new(None, arena)?,
             log: OnceLock::new(),

@@ -14,7 +14,7 @@ use super::tables::Mapping;
 use crate::error::{Error, Result};
 use crate::extent::Extent;
 use crate::span::{Piece, Span, packed, reach, runs, total_bytes};
-use crate::store::{Store, Unstored, io_pool};
+use crate::store::{Home, Store, Unstored, io_pool};
 
 /// Bounds the memory that a window of tiny extents takes.
 const WINDOW_EXTENTS: usize = 16384;
@@ -110,12 +110,21 @@ impl Tier {
 
     /// Writes sorted `pieces` to the home file, where they supersede anything held here.
     pub fn write_home(&mut self, pieces: &[Piece<'_>]) -> Result<(), Unstored> {
+        self.write_home_by(pieces, Home::write_back)
+    }
+
+    /// The same, by way of `write`.
+    pub fn write_home_by(
+        &mut self,
+        pieces: &[Piece<'_>],
+        write: fn(&Home, &[Piece<'_>]) -> Result<(), Unstored>,
+    ) -> Result<(), Unstored> {
         if pieces.is_empty() {
             return Ok(());
         }
         let leave_all = |error| Unstored::from(error).and(pieces);
         self.before_changing_home().map_err(leave_all)?;
-        let outcome = self.store.home.write_back(pieces);
+        let outcome = write(&self.store.home, pieces);
         let forgotten = match &outcome {
             Ok(()) => self.forget(runs(pieces).map(reach)),
             Err(unstored) => self.forget(unstored.others_among(pieces)),

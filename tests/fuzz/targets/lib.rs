@@ -50,7 +50,14 @@ impl Site {
             path: self.path("home"),
             mode: Mode { read: true, write: true, create: true, exclusive: false },
             sources: self.sources(settings),
-            hints: Hints { collective_buffer: 0, aggregators, read, write, deferred_open: false },
+            hints: Hints {
+                collective_buffer: 0,
+                aggregators,
+                read,
+                write,
+                fill_gaps: true,
+                deferred_open: false,
+            },
             host: Host(0),
             service: None,
         };

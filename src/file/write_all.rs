@@ -1,0 +1,116 @@
+//! Collective writes: whether they aggregate, and which way they then take to their owners.
+
+use super::{Aggregation, File};
+use crate::cluster::{LEAST_DEFERRED, Storing};
+use crate::error::Result;
+use crate::extent::{Extent, Operation};
+use crate::request::{Request, Walk};
+use crate::stage::Filling;
+use crate::twophase::Survey;
+
+impl File {
+    /// Collective. Returns the bytes written.
+    pub fn write_all(&self, mut request: Request<'_>) -> Result<u64> {
+        if self.hints.write == Aggregation::Never || self.is_atomic_at_home() {
+            return self.write(request);
+        }
+        self.timed(|| {
+            let admitted = self.admit(&mut request, Operation::Write);
+            let survey = self.survey(&request, Operation::Write);
+            let aggregated = self.hints.write == Aggregation::Always || survey.interleaved;
+            self.capture(&request, Operation::Write, Some(aggregated));
+            let together = || self.write_together(&request, survey);
+            let outcome = match aggregated {
+                true => self.atomically_together(survey.reach, Operation::Write, together),
+                false => self.write_alone(&request),
+            };
+            let told = self.invalidate_siblings(request.file.reach());
+            admitted.and(outcome).and(told).map(|()| request.file.len())
+        })
+    }
+
+    /// Collective.
+    fn write_together(&self, request: &Request<'_>, survey: Survey) -> Result<()> {
+        let (cluster, team) = (&self.cluster, &*self.team);
+        if self.may_all_have_gaps(request, survey) {
+            return self.write_filling_together(request, survey);
+        }
+        if survey.all_defer && survey.reach.len >= LEAST_DEFERRED {
+            let ship =
+                |rest: &mut Walk<'_>| self.write_blocks(rest, Extent::LIMIT, Storing::default());
+            return cluster.write_deferred(team, survey.reach, request.walk(), &*self.cache, ship);
+        }
+        cluster.end_collective_write(team, self.stage_together(request, survey, None))
+    }
+
+    /// Collective. Each leader has the gaps of one round filled while the next is staged.
+    fn write_filling_together(&self, request: &Request<'_>, survey: Survey) -> Result<()> {
+        let (pipeline, team, reach) = (&*self.pipeline, &*self.team, survey.reach);
+        pipeline.store.home.allow_fills();
+        let locks = self.comm().rank() == 0 && !self.is_atomic();
+        let lock = locks.then(|| self.lock_range(reach, Operation::Write)).transpose();
+        let [refused, window] = team.sum(match self.comm().rank() {
+            0 => [lock.is_err().into(), pipeline.fill_window()],
+            _ => [0; 2],
+        });
+        let (mut filling, mut done) = (None::<Filling<'_>>, reach.offset);
+        let mut staged_before = |offset: u64| {
+            let is_due = offset == Extent::LIMIT || offset - done >= window / 2;
+            if !(team.node.is_leader() && refused == 0 && is_due) {
+                return;
+            }
+            drop(filling.take());
+            if offset == Extent::LIMIT {
+                // Pieces may have come late, for a domain that another node aggregates.
+                drop(pipeline.begin_filling(reach));
+            } else {
+                filling = Some(pipeline.begin_filling(Extent::between(done, offset)));
+                done = offset;
+            }
+        };
+        let survey = survey.in_rounds_of(window);
+        team.agree(self.stage_together(request, survey, Some(&mut staged_before)))
+    }
+
+    /// Collective. `staged_before` hears of each offset before which all ranks' pieces are staged,
+    /// and last of the limit.
+    fn stage_together(
+        &self,
+        request: &Request<'_>,
+        survey: Survey,
+        mut staged_before: Option<&mut dyn FnMut(u64)>,
+    ) -> Result<()> {
+        let (cluster, team, mut walk) = (&self.cluster, &*self.team, request.walk());
+        // Where ranks may write the same bytes, atomic mode needs one order for all of them.
+        let in_turn = self.is_atomic() && !self.tile_exactly(request, survey.reach);
+        if !in_turn && cluster.needs_exchange(Operation::Write, survey.piece, survey.all_cache) {
+            let hear = &mut |offset| staged_before.iter_mut().for_each(|hear| hear(offset));
+            return cluster.write_by_exchange(team, survey.reach, walk, &*self.cache, hear);
+        }
+        let (rank, mut outcome) = (self.comm().rank(), Ok(()));
+        let turns = if in_turn { 0..self.comm().size() } else { rank..rank + 1 };
+        self.rounds.run(team, survey, |window| {
+            staged_before.iter_mut().for_each(|hear| hear(window.offset.max(survey.reach.offset)));
+            cluster.expect_requests();
+            for turn in turns.clone() {
+                if turn > turns.start {
+                    team.barrier();
+                }
+                // A rank that fails stays in the rounds, with nothing more to bring.
+                if turn == rank
+                    && let Err(error) =
+                        self.write_blocks(&mut walk, window.end(), Storing::default())
+                {
+                    outcome = Err(error);
+                    walk.abandon();
+                }
+            }
+            walk.next_offset()
+        });
+        if let Some(hear) = staged_before {
+            team.barrier();
+            hear(Extent::LIMIT);
+        }
+        outcome
+    }
+}

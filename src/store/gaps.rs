@@ -1,0 +1,153 @@
+//! Writes many small pieces with gaps between them in one call: it reads their span, puts them in,
+//! and writes it back.
+//!
+//! That would undo a write that somebody made to a gap meanwhile. [`exclusion`](super::exclusion)
+//! keeps slacache's writes out. Against other programs, the caller does as ROMIO does: it fills only
+//! the gaps inside a call that has not returned, and holds the lock on that range.
+
+use std::sync::PoisonError;
+
+use super::figures::Distance;
+use super::{Home, Unstored};
+use crate::error::Result;
+use crate::extent::Extent;
+use crate::span::{Piece, reach, runs, total_bytes};
+
+/// With fewer runs, the calls that are saved do not make up for the read and the locks.
+pub const FEWEST_RUNS: u64 = 8;
+/// On a fast home, the most that is read at once. It stays in the CPU's cache.
+const CACHED_SPAN: u64 = 1 << 20;
+/// Runs that lie further apart are long enough, or few enough, for any home.
+const WIDEST_STEP: u64 = 128 << 10;
+
+/// Cuts the sorted `pieces` into groups of at most `longest` bytes, and says of each whether its
+/// gaps are worth filling. They are if its runs start at most `step` apart.
+fn groups<'p, 'a>(
+    mut pieces: &'p [Piece<'a>],
+    step: u64,
+    longest: u64,
+) -> impl Iterator<Item = (&'p [Piece<'a>], bool)> {
+    std::iter::from_fn(move || {
+        let (start, mut count, mut len, mut last) = (pieces.first()?.offset, 0, 0, None::<Extent>);
+        for run in runs(pieces) {
+            let next = reach(run);
+            // Twice the step keeps irregular pieces together. Their mean decides below.
+            let is_near = |last: Extent| next.end().midpoint(next.offset) - last.offset <= 2 * step;
+            if !last.is_none_or(|last| is_near(last) && next.end() - start <= longest) {
+                break;
+            }
+            (count, len, last) = (count + 1, len + run.len(), Some(next));
+        }
+        let group = pieces.split_off(..len).expect("counted above");
+        Some((group, count >= FEWEST_RUNS && reach(group).len <= count * step))
+    })
+}
+
+impl Home {
+    /// Gaps are worth filling between runs that start at most this far apart: a call of its own
+    /// then costs more than reading and writing that many bytes.
+    pub fn widest_filled_step(&self) -> u64 {
+        if self.is_placed() {
+            return 0;
+        }
+        if self.meters.write.is_fast() {
+            // Every page is written anyway. A page cache must also read each page that a piece
+            // changes in part, and does so one page at a time unless it has them already.
+            let must_read = self.has_page_cache() && self.had_data;
+            return if must_read { WIDEST_STEP / 4 } else { rustix::param::page_size() as u64 };
+        }
+        let figures = self.meters.write.figures();
+        let call = figures.startup * Distance(1).positioning(1);
+        ((call / (2.0 * figures.per_byte)) as u64).clamp(WIDEST_STEP / 16, WIDEST_STEP)
+    }
+
+    /// Cuts the sorted `pieces` into groups, and says of each whether its gaps are worth filling.
+    /// Those that are span at most `longest` bytes.
+    pub fn groups_to_fill<'p, 'a>(
+        &self,
+        pieces: &'p [Piece<'a>],
+        longest: u64,
+    ) -> impl Iterator<Item = (&'p [Piece<'a>], bool)> + use<'p, 'a> {
+        let longest = if self.meters.write.is_fast() { CACHED_SPAN.min(longest) } else { longest };
+        groups(pieces, self.widest_filled_step(), longest)
+    }
+
+    /// Returns whether it has stored `group`. If not, any of its pieces may have been.
+    fn fill(&self, group: &[Piece<'_>]) -> bool {
+        let span = reach(group);
+        let read_change_write = || {
+            let mut buffer = self.gap_buffer.lock().unwrap_or_else(PoisonError::into_inner);
+            if (buffer.len() as u64) < span.len {
+                *buffer = vec![0; span.len.next_power_of_two() as usize];
+            }
+            let whole = Piece::new(span.offset, &mut buffer[..span.len as usize]);
+            self.read_run(&[whole])?;
+            group.iter().for_each(|piece| whole.part(piece.extent()).span.copy_from(piece.span));
+            self.write_timed(&[whole], None, &|_| {})
+        };
+        let Ok(file) = self.lockable() else { return false };
+        let is_stored = self.exclusion.exclusive(file, span, read_change_write) == Some(Ok(()));
+        self.stats.gaps_filled.add(if is_stored { span.len - total_bytes(group) } else { 0 });
+        is_stored
+    }
+
+    /// As `write_back`, for a group whose gaps are worth filling.
+    pub fn write_back_filled(&self, group: &[Piece<'_>]) -> Result<(), Unstored> {
+        if self.fill(group) { Ok(()) } else { self.write_back(group) }
+    }
+
+    /// As `write`, for sorted `pieces` whose gaps may be filled.
+    pub fn write_filled(&self, pieces: &[Piece<'_>]) -> Result<()> {
+        let mut unfilled = Vec::new();
+        for (group, worthwhile) in self.groups_to_fill(pieces, u64::MAX) {
+            if !(worthwhile && self.fill(group)) {
+                unfilled.extend(group);
+            }
+        }
+        self.excluding_fills(&unfilled, || self.write_in_order(&unfilled, &|_| {}))
+    }
+
+    /// Lets other processes fill gaps where this one has written straight home.
+    pub fn allow_fills(&self) {
+        self.if_open().inspect(|file| self.exclusion.end_lease(file));
+    }
+
+    /// Runs a `write` of the sorted `pieces` while nobody fills gaps there.
+    pub(super) fn excluding_fills<T>(&self, pieces: &[Piece<'_>], write: impl FnOnce() -> T) -> T {
+        match self.file_to_write().ok().filter(|_| !(pieces.is_empty() || self.is_placed())) {
+            Some(file) => self.exclusion.shared(file, reach(pieces), write),
+            None => write(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::span::{Span, packed};
+
+    fn grouped(extents: impl Iterator<Item = Extent>, longest: u64) -> Vec<(usize, bool)> {
+        let mut buffer = vec![0; 1 << 20];
+        let pieces = packed(extents, Span::new(&mut buffer));
+        groups(&pieces, 1000, longest).map(|(group, filled)| (group.len(), filled)).collect()
+    }
+
+    fn row(start: u64, step: u64, count: u64) -> impl Iterator<Item = Extent> {
+        (0..count).map(move |index| Extent::new(start + index * step, 10))
+    }
+
+    #[test]
+    fn only_many_runs_that_lie_close_together_are_filled() {
+        assert_eq!(grouped(row(0, 900, 20), u64::MAX), [(20, true)]);
+        assert_eq!(grouped(row(0, 1500, 20), u64::MAX), [(20, false)]);
+        assert_eq!(grouped(row(0, 900, 7), u64::MAX), [(7, false)]);
+        assert_eq!(grouped(row(0, 10, 20), u64::MAX), [(20, false)]);
+    }
+
+    #[test]
+    fn a_wide_gap_or_the_longest_span_ends_a_group() {
+        let two_clusters = row(0, 20, 10).chain(row(100_000, 20, 12));
+        assert_eq!(grouped(two_clusters, u64::MAX), [(10, true), (12, true)]);
+        assert_eq!(grouped(row(0, 100, 25), 1000), [(10, true), (10, true), (5, false)]);
+    }
+}
