@@ -107,8 +107,3 @@ int ADIOI_SLACACHE_End_split(ADIO_File fd, MPI_Status *status)
     MPIR_Status_set_bytes(status, MPI_BYTE, bytes);
     return finish(fd, error);
 }
-
-void ADIOI_SLACACHE_Await_calls(ADIO_File fd)
-{
-    slacache_await_calls(fd);
-}

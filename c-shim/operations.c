@@ -18,6 +18,12 @@ static void open_all(ADIO_File fd, int rank, int access_mode, int *error)
     fd->is_open = *error == MPI_SUCCESS;
 }
 
+/* The patch calls this before the barrier that begins a close. */
+void ADIOI_SLACACHE_Leave(ADIO_File fd)
+{
+    slacache_leave(fd);
+}
+
 static void close_all(ADIO_File fd, int *error)
 {
     *error = slacache_close(fd);

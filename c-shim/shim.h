@@ -183,6 +183,7 @@ struct slacache_call {
 void slacache_take_hints(shim_file file, shim_info info);
 /* `pointer` is where both file pointers start. */
 int slacache_open(shim_file file, int64_t *pointer);
+void slacache_leave(shim_file file);
 int slacache_close(shim_file file);
 int slacache_delete(const char *name);
 int slacache_transfer(shim_file file, const struct slacache_call *call, int64_t *bytes);
@@ -190,7 +191,6 @@ int slacache_transfer(shim_file file, const struct slacache_call *call, int64_t 
 int slacache_start(shim_file file, const struct slacache_call *call, void *request, int64_t *bytes);
 int slacache_begin_split(shim_file file, const struct slacache_call *call);
 int slacache_end_split(shim_file file, int64_t *bytes);
-void slacache_await_calls(shim_file file);
 int slacache_set_view(shim_file file, int64_t displacement, shim_datatype etype,
                       shim_datatype filetype, bool external32);
 int slacache_external32_extent(shim_file file, shim_datatype type, int64_t *extent);

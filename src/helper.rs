@@ -1,12 +1,27 @@
 //! Helper threads. They leave every signal to the program's threads.
+//!
+//! A thread whose work is done waits a moment for more, so a program that opens one file after
+//! another starts its threads once.
 
 use std::cell::Cell;
+use std::ffi::CString;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::Mutex;
-use std::thread::{self, Builder, JoinHandle};
+use std::sync::{LazyLock, Mutex};
+use std::thread::{self, Builder};
+use std::time::Duration;
+
+use crossbeam::channel::{Receiver, Sender, TrySendError, bounded};
 
 use crate::signals;
+
+/// Starting a thread takes a ten-thousandth of this.
+const LINGER: Duration = Duration::from_secs(1);
+
+type Work = Box<dyn FnOnce() + Send>;
+
+/// It has no room, so work gets in only while a thread is waiting for some.
+static IDLE: LazyLock<(Sender<Work>, Receiver<Work>)> = LazyLock::new(|| bounded(0));
 
 thread_local!(static IS_HELPER: Cell<bool> = const { Cell::new(false) });
 
@@ -15,17 +30,44 @@ pub fn is_current() -> bool {
     IS_HELPER.get()
 }
 
+/// Work that a helper has taken on.
+pub struct Handle<T>(Receiver<T>);
+
+impl<T> Handle<T> {
+    pub fn is_finished(&self) -> bool {
+        !self.0.is_empty()
+    }
+
+    pub fn join(self) -> T {
+        self.0.recv().expect("a panic in a helper ends the process")
+    }
+}
+
+fn run(first: Work) {
+    IS_HELPER.set(true);
+    first();
+    while let Ok(work) = IDLE.1.recv_timeout(LINGER) {
+        work();
+    }
+}
+
 pub fn spawn<T: Send + 'static>(
     name: &str,
     work: impl FnOnce() -> T + Send + 'static,
-) -> io::Result<JoinHandle<T>> {
-    // Other ranks wait on a helper's work, so a job must end rather than lose one.
-    let guarded = move || {
-        IS_HELPER.set(true);
-        catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| std::process::abort())
-    };
+) -> io::Result<Handle<T>> {
+    let (name, (done, outcome)) = (CString::new(format!("sla-{name}"))?, bounded(1));
+    let work = Box::new(move || {
+        let _ = rustix::thread::set_name(&name);
+        // Other ranks wait on a helper's work, so a job must end rather than lose one.
+        let outcome = catch_unwind(AssertUnwindSafe(work));
+        let _ = done.send(outcome.unwrap_or_else(|_| std::process::abort()));
+    });
     let _inherited = signals::defer();
-    Builder::new().name(format!("sla-{name}")).spawn(guarded)
+    if let Err(TrySendError::Full(work) | TrySendError::Disconnected(work)) = IDLE.0.try_send(work)
+    {
+        Builder::new().spawn(move || run(work))?;
+    }
+    Ok(Handle(outcome))
 }
 
 /// Runs `task` on a helper, and waits for it. No signal handler can then cut it short.

@@ -168,6 +168,7 @@ fn run((comm, network): (ThreadComm, ThreadNetwork), path: &Path, shape: Shape) 
         sources: Sources {
             hints: vec![
                 ("slacache_hdd_startup".into(), "2ms".into()),
+                ("slacache_page_cache".into(), "off".into()),
                 ("slacache_service".into(), service.into()),
                 // Too little for an outbox, whose use depends on how long the open takes.
                 ("slacache_memory".into(), (2 * piece * pieces).to_string().into()),

@@ -45,6 +45,7 @@ fn read_tiles(directory: &Path, policy: &str, memory: &str) -> f64 {
         ("memory", memory.as_ref()),
         // A home file that is known to be slow is always cached.
         ("hdd_startup", "2ms".as_ref()),
+        ("page_cache", "off".as_ref()),
     ];
     let rank = |comm: ThreadComm| {
         let corner = comm.rank() as u64 / 2 * STEP * ROW + comm.rank() as u64 % 2 * STEP * CELL;

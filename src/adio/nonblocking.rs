@@ -61,9 +61,3 @@ unsafe extern "C" fn slacache_end_split(file: shim_file, bytes: &mut i64) -> c_i
         unsafe { State::open(file) }.end_split().map(|moved| *bytes = moved as i64).map_err(plain)
     })
 }
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn slacache_await_calls(file: shim_file) {
-    // SAFETY: ROMIO passes its open file.
-    unsafe { State::open(file) }.await_calls();
-}

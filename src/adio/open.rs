@@ -86,6 +86,15 @@ unsafe extern "C" fn slacache_open(file: shim_file, pointer: &mut i64) -> c_int 
 }
 
 #[unsafe(no_mangle)]
+unsafe extern "C" fn slacache_leave(file: shim_file) {
+    guarded(Scope::Collective, || {
+        // SAFETY: ROMIO passes its file, and holds its lock.
+        unsafe { State::of(file) }.open.iter_mut().for_each(|open| open.idle_file().leave());
+        Ok(())
+    });
+}
+
+#[unsafe(no_mangle)]
 unsafe extern "C" fn slacache_close(file: shim_file) -> c_int {
     guarded(Scope::Collective, || {
         // SAFETY: ROMIO passes its file. It calls twice, and the second call finds nothing.

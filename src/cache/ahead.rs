@@ -5,7 +5,6 @@
 //! needs a queued block waits for its turn rather than break the order.
 
 use std::sync::Arc;
-use std::thread::JoinHandle;
 use std::time::Duration;
 
 use bytemuck::{Pod, Zeroable};
@@ -58,7 +57,8 @@ pub enum Use {
 struct Header {
     /// By tier.
     fetchers: [usize; 2],
-    closed: usize,
+    /// The ranks that read no more.
+    left: usize,
     last_added: Moment,
     timetable: Timetable,
 }
@@ -78,7 +78,7 @@ impl Lanes {
 
 /// The threads that one process has started.
 #[derive(Default)]
-pub struct Fetchers(Vec<JoinHandle<()>>);
+pub struct Fetchers(Vec<helper::Handle<()>>);
 
 fn lies_in(sorted: &[Extent], extent: Extent) -> bool {
     let first = sorted.partition_point(|other| other.end() <= extent.offset);
@@ -108,7 +108,7 @@ impl Cache {
         // A node that times its own reads sees only its share of the disks.
         let is_told = home.meters.read.is_told();
         let sharers = if is_told { 1 } else { self.cluster.partition.aggregators() };
-        (per_byte / 2.0 / sharers as f64).min(LONGEST_HEAD_START)
+        (per_byte / 2.0 / sharers as f64).min(crate::knob("PACE", 1500) as f64 * 1e-12)
     }
 
     /// Queues the uncached blocks of `places`. Returns whether there was room for all.
@@ -138,7 +138,7 @@ impl Cache {
 
         let mut lanes = self.ahead.lock();
         let (room, now) = (budget.block.count(self.room_ahead()), Moment::now());
-        if lanes.header[0].closed != 0 {
+        if self.is_closed(&lanes) {
             return false;
         }
         let queued = self.change(|state| {
@@ -165,7 +165,10 @@ impl Cache {
         let depth = match expected {
             Use::Scattered(ranks) => ranks.max(DEPTH),
             // A thread that has read a head is away for a while, copying it.
-            _ => DEPTH + usize::from(self.pipeline.takes_heads()),
+            _ => {
+                crate::knob("DEPTH", 2) as usize
+                    + crate::knob("HD", 1) as usize * usize::from(self.pipeline.takes_heads())
+            }
         };
         let missing = [Tier::Home, Tier::Flash].map(|tier| {
             let waiting = lanes.queues[tier as usize].len();
@@ -212,19 +215,24 @@ impl Cache {
         let near = 1..=1 + block.count(home.bridge()) as u64;
         let mut section: Vec<(BlockId, FrameId)> = Vec::new();
         let (mut lanes, state) = (self.ahead.lock(), self.state.lock());
+        let is_closed = self.is_closed(&lanes);
         let Lanes { header, queues } = &mut *lanes;
         let queue = &mut queues[tier as usize];
         let most = match (tier, end) {
             (Tier::Flash, _) => block.count(FLASH_SECTION).max(1),
             // Other nodes' reads come between any two sections, so each costs a seek.
-            (Tier::Home, _) if !self.cluster.is_alone() => block.count(SECTION.1).max(least),
+            (Tier::Home, _) if !self.cluster.is_alone() => {
+                block.count(crate::knob("SEC", 8) << 20).max(least)
+            }
             (Tier::Home, Some(_)) => least,
             (Tier::Home, None) => {
-                ((queue.len() / SECTIONS).min(block.count(SECTION.1)) / least).max(1) * least
+                ((queue.len() / SECTIONS).min(block.count(crate::knob("SEC", 8) << 20)) / least)
+                    .max(1)
+                    * least
             }
         };
         while section.len() < most
-            && header[0].closed == 0
+            && !is_closed
             && let Some(frame) = queue.pop_if(|frame| {
                 let next = state.block_in(frame);
                 end.is_none_or(|end| next < end)
@@ -291,15 +299,26 @@ impl Cache {
         }
     }
 
-    /// Ends reading ahead on the whole node. No rank may read afterwards.
-    pub fn stop_reading_ahead(&self) {
-        self.ahead.lock().header[0].closed = 1;
+    /// For a rank that reads no more. The node's last one ends the reading ahead, and waits for it.
+    pub fn leave(&self) {
+        let mut lanes = self.ahead.lock();
+        lanes.header[0].left += 1;
+        while self.is_closed(&lanes) && lanes.header[0].fetchers != [0; 2] {
+            let ticket = self.signals.loaded.ticket();
+            drop(lanes);
+            self.signals.loaded.wait(ticket, Some(Duration::from_micros(200)));
+            lanes = self.ahead.lock();
+        }
+    }
+
+    fn is_closed(&self, lanes: &Lanes) -> bool {
+        lanes.header[0].left >= self.pipeline.ranks_on_node
     }
 }
 
 impl Fetchers {
     /// Returns once none of them is running.
     pub fn join(&mut self) {
-        self.0.drain(..).for_each(|thread| drop(thread.join()));
+        self.0.drain(..).for_each(helper::Handle::join);
     }
 }

@@ -11,6 +11,7 @@ use crate::extent::{BlockId, Extent};
 use crate::settings::Settings;
 use crate::shm::{Arena, FrameId, Shared};
 use crate::span::Piece;
+use crate::store::flash::Room;
 
 #[derive(Zeroable)]
 struct Notes {
@@ -59,17 +60,22 @@ fn once(cell: &AtomicU64, work_out: impl FnOnce() -> u64) -> u64 {
 }
 
 impl Cache {
+    fn room_on_flash(&self) -> Room {
+        self.pipeline.attach_tier();
+        self.pipeline.store.flash.room(self.keeper.capacity)
+    }
+
     /// The share of the file that flash has room for beside other files' data. It may exceed one.
     pub(super) fn spare_share(&self) -> f64 {
-        let (Keeper { capacity, notes }, pipeline) = (&self.keeper, &self.pipeline);
-        let spare = once(&notes.spare, || pipeline.store.flash.room(*capacity).spare);
+        let (Keeper { notes, .. }, pipeline) = (&self.keeper, &self.pipeline);
+        let spare = once(&notes.spare, || self.room_on_flash().spare);
         spare as f64 / pipeline.size().unwrap_or(u64::MAX).max(1) as f64
     }
 
     /// Whether flash could hold the whole file.
     pub(super) fn fits_on_flash(&self) -> bool {
-        let (Keeper { capacity, notes }, pipeline) = (&self.keeper, &self.pipeline);
-        let total = once(&notes.total, || pipeline.store.flash.room(*capacity).total);
+        let (Keeper { notes, .. }, pipeline) = (&self.keeper, &self.pipeline);
+        let total = once(&notes.total, || self.room_on_flash().total);
         pipeline.size().is_ok_and(|size| size <= total)
     }
 
@@ -88,8 +94,8 @@ impl Cache {
     }
 
     fn take_room(&self, extent: Extent) -> bool {
-        let (Keeper { capacity, notes }, flash) = (&self.keeper, &self.pipeline.store.flash);
-        once(&notes.room, || flash.room(*capacity).unused);
+        let (Keeper { notes, .. }, flash) = (&self.keeper, &self.pipeline.store.flash);
+        once(&notes.room, || self.room_on_flash().unused);
         let extent = extent.intersect(Extent::new(0, self.pipeline.size().unwrap_or(0)));
         let lacking = extent.len - flash.held_in(extent).iter().map(|held| held.len).sum::<u64>();
         let take = |left: u64| (left > lacking).then(|| left - lacking);

@@ -222,6 +222,12 @@ impl Cluster {
 
     /// Collective, once no rank makes requests any more. Afterwards none is under way.
     pub fn quiesce(&self, team: &Team) {
+        self.hand_in();
+        team.barrier();
+    }
+
+    /// Returns once all of this rank's writes are with their owners.
+    pub fn hand_in(&self) {
         self.await_delivery(Extent::ALL, Moment::NEVER);
         if let Some(peers) = &self.peers
             && let Some(call) = self.start_repaying(peers)
@@ -229,7 +235,6 @@ impl Cluster {
             peers.finish(call);
             peers.loans[self.place].grant(&[]);
         }
-        team.barrier();
     }
 
     /// For a process that is ending, and has no answer from the other nodes: puts the writes that

@@ -3,6 +3,7 @@
 
 use bytemuck::{Pod, Zeroable};
 use hashbrown::HashMap;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Comm, Host, Node, Reduction};
 use crate::error::Result;
@@ -38,13 +39,19 @@ impl Census {
         self.answers.iter().map(|answer| answer.note)
     }
 
-    /// Groups the ranks by host, and gives each group an arena. Afterwards `flag` is set on all
-    /// ranks if it was on any. Collective.
+    /// Stands for the hosts of all ranks, in order, and for which of them is `own`.
+    pub fn hosts(&self, own: Rank) -> u64 {
+        let add = |seed, answer: &Answer| xxh3_64_with_seed(&answer.host.to_ne_bytes(), seed);
+        self.answers.iter().fold(own as u64, add)
+    }
+
+    /// Groups the ranks by host, and gives each group an arena. Afterwards each of `news` is
+    /// the largest that any rank had. Collective.
     pub fn group(
         self,
         comm: &dyn Comm,
         aggregators: &[Rank],
-        flag: &mut bool,
+        news: &mut [u64],
     ) -> Result<(Node, Arena)> {
         let mut first_on_host = HashMap::new();
         let leaders: Vec<Rank> = (0..comm.size())
@@ -58,9 +65,9 @@ impl Census {
             leader => Arena::attach(self.answers[leader].arena),
         };
         let joined = arena.and_then(|arena| join(arena, &leaders));
-        let mut any = [joined.is_err(), *flag].map(u64::from);
+        let mut any = [&[joined.is_err().into()], &*news].concat();
         comm.all_reduce(&mut any, Reduction::Max);
-        *flag = any[1] != 0;
+        news.copy_from_slice(&any[1..]);
         if any[0] == 0 {
             return joined;
         }

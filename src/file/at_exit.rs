@@ -117,6 +117,7 @@ pub fn finalize(progress: &dyn Fn()) {
     let served = open.iter().map(|flush| &flush.background);
     let served = served.filter_map(|it| Some((it.cluster.peers()?.connection.open, it)));
     for background in BTreeMap::from_iter(served).into_values() {
+        background.leave();
         background.team.barrier();
         background.stop();
     }

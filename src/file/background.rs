@@ -20,11 +20,16 @@ impl Background {
         self.service.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Collective, once every rank's last call has returned. Afterwards each node holds all the
-    /// writes that it owns, and no thread reads or sends a message.
-    pub fn stop(&self) {
+    /// For a rank whose last call has returned. Afterwards it makes no request of any node.
+    pub fn leave(&self) {
         self.observer.stop_reading_ahead();
-        self.cluster.quiesce(&self.team);
+        self.cluster.hand_in();
+    }
+
+    /// For every rank, once all have left. Afterwards each node holds all the writes that it owns,
+    /// and no thread reads or sends a message.
+    pub fn stop(&self) {
+        self.observer.join_fetchers();
         drop(self.service().take());
     }
 }

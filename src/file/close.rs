@@ -13,7 +13,14 @@ use crate::store::flash::Part;
 use crate::store::{flash, placed};
 
 impl File {
-    /// Collective, and the caller has made sure that no rank is still reading or writing.
+    /// For every rank that is about to close, or for none. They must then meet in a barrier.
+    pub fn leave(&mut self) {
+        self.sibling_link = None;
+        self.timed(|| self.background.leave());
+        self.has_left = true;
+    }
+
+    /// Collective.
     pub fn close(mut self) -> Result<()> {
         self.finish()
     }
@@ -27,8 +34,11 @@ impl File {
     }
 
     fn finish(&mut self) -> Result<()> {
+        if !self.has_left {
+            self.leave();
+            self.team.barrier();
+        }
         let start = Moment::now();
-        self.sibling_link = None;
         // No helper may still be reading through the tier that the leader closes.
         self.background.stop();
         self.membership = None;

@@ -32,6 +32,7 @@ impl File {
         if operation == Operation::Write {
             // Even a write that failed may have changed some bytes.
             self.cache.invalidate([piece.extent()]);
+            self.pipeline.note_dirty(piece.extent());
             self.cache.note_size(if done { piece.end() } else { 0 });
         }
         if done {

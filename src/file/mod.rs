@@ -37,7 +37,7 @@ use crate::pattern::{Audience, Record, Tap};
 use crate::request::{Request, Strided};
 use crate::settings::Settings;
 use crate::shm::Arena;
-use crate::stage::{Mover, Order, Pipeline, Worker};
+use crate::stage::{Mover, Pipeline, Worker};
 use crate::stats::{FlashShape, Stats};
 use crate::store::flash::recovery::{self, Standing};
 use crate::twophase::{Offer, Rounds, Survey};
@@ -75,6 +75,7 @@ pub struct File {
     flash_shape: Option<FlashShape>,
     /// Whether MPI lets any thread of every rank call it.
     has_threads: bool,
+    has_left: bool,
     atomic: AtomicBool,
     /// Held with a lock on a range of the home file.
     lock_turn: Mutex<()>,
@@ -162,17 +163,14 @@ impl File {
     /// Hands a request to the capture thread. A collective one says whether it is `aggregated`.
     fn capture(&self, request: &Request<'_>, operation: Operation, aggregated: Option<bool>) {
         let call = aggregated.map_or(0, |_| self.collective_calls.fetch_add(1, SeqCst) + 1);
-        // A small request straight to a fast home takes too little time to pay for its record.
-        let negligible = aggregated.is_none()
-            && request.file.len() < URGENT_READ
-            && self.settings.trace.is_none()
-            && self.pipeline.takes_fast_path(operation);
-        if request.file.is_empty() || negligible {
+        // Only a read that goes through the cache gains from its pattern.
+        let is_cached = operation == Operation::Read && self.caches();
+        if request.file.is_empty() || !(is_cached || self.settings.trace.is_some()) {
             return;
         }
         let for_others = aggregated == Some(true) && !self.cluster.is_alone();
         let audience = if for_others { Audience::Job } else { Audience::Node };
-        let cached = (operation == Operation::Read && self.caches()).then_some(audience);
+        let cached = is_cached.then_some(audience);
         let record =
             Record { operation, time: Moment::now(), call, file: request.file.clone(), cached };
         self.tap.record(record, cached.is_some() && request.file.len() >= URGENT_READ);
@@ -208,6 +206,7 @@ impl File {
         self.cluster.is_coherent()
             && !(self.yields()
                 || self.settings.memory.0 == 0
+                || self.pipeline.store.home.has_page_cache()
                 || self.pipeline.store.home.meters.read.is_fast())
     }
 
@@ -295,7 +294,7 @@ impl File {
                 false => store.home.identify().and_then(|home| recovery::catch_up(&home)),
             };
             let elsewhere = self.cluster.sync_other_nodes();
-            let synced = self.pipeline.order(Order::Sync).and_then(|()| store.home.sync());
+            let synced = self.pipeline.sync();
             self.cache.forget();
             synced.and(caught_up).and_then(|()| store.home.rejections.report()).and(elsewhere)
         })

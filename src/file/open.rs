@@ -10,6 +10,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::at_exit::ExitFlush;
 use super::background::Background;
+use super::node_slots::Slot;
 use super::{File, close, connect, node_slots, place};
 use crate::cache::Cache;
 use crate::cluster::{Cluster, Connection};
@@ -19,10 +20,10 @@ use crate::extent::Rank;
 use crate::logging;
 use crate::pattern::{Observer, Tap, trace};
 use crate::service::{Served, Service};
-use crate::settings::{Drain, Settings, Sources, Visibility};
+use crate::settings::{Admit, Drain, Settings, Sources, Visibility};
 use crate::shm::{Arena, largest_file};
-use crate::stage::{Budget, Mover, Pipeline, Worker};
-use crate::store::flash::Tier;
+use crate::stage::{Attachment, Budget, Mover, Pipeline, Vacancy, Worker};
+use crate::store::flash::glance;
 use crate::store::flash::recovery::{self, Standing};
 use crate::store::{Access, Grain, HomeFile, Store};
 use crate::twophase::Rounds;
@@ -170,52 +171,85 @@ impl Stages {
         Ok(Stages { cache, exit_flush: ExitFlush::new(arena, background.clone())?, background })
     }
 
+    /// What a leader does about the SSD tier. Unless `findings` or the settings call for it now, it
+    /// leaves the entry until data has to go there.
+    fn attachment(&self, settings: &Settings, findings: Findings) -> Result<Attachment> {
+        let (cluster, node_slot) = (&self.background.cluster, findings.slot.map_or(0, |it| it.0));
+        let (pipeline, use_it) = (&cluster.pipeline, cluster.buffers_writes());
+        let (home, has_flash) = (&pipeline.store.home, glance::has_areas(settings));
+        let is_eager = settings.drain == Drain::Lazy || settings.admit == Admit::All;
+        if findings.is_marked || has_flash && is_eager {
+            return pipeline.enter_tier(settings, node_slot, use_it);
+        }
+        if !(has_flash && use_it) {
+            return Ok(Attachment::Without(Standing::Without));
+        }
+        let stamp = home.is_readable().then(|| home.stamp()).transpose()?;
+        if let Some(stamp) = &stamp
+            && glance::has_entry(&home.identify()?, stamp, settings, node_slot)
+        {
+            return pipeline.enter_tier(settings, node_slot, use_it);
+        }
+        Ok(Attachment::Later(Vacancy::new(settings, node_slot, stamp)))
+    }
+
     /// A leader's part of the open: recovery, the SSD tier, the service and the mover.
     fn lead(
         &self,
         settings: &Settings,
         service: Option<&Arc<Service>>,
-        node_slot: u32,
+        findings: Findings,
     ) -> Result<(Option<Worker>, Standing)> {
         let (cluster, pipeline) = (&self.background.cluster, &self.background.cluster.pipeline);
-        let Pipeline { store, budget, .. } = &**pipeline;
-        let home = store.home.identify()?;
-        let (tier, standing) =
-            match recovery::enter(&home, settings, settings.drain == Drain::Lazy, node_slot)? {
-                standing if !cluster.buffers_writes() => (None, standing),
-                Standing::Owner(lease) => {
-                    let holds_undrained = lease.holds_undrained();
-                    let table_memory = (budget.memory / 4).max(16 << 20);
-                    match Tier::new(
-                        store.clone(),
-                        *lease,
-                        settings,
-                        budget.collective_buffer / 2,
-                        table_memory,
-                    ) {
-                        Ok(tier) => (Some(tier), Standing::Without),
-                        Err(error) if holds_undrained => return Err(error),
-                        Err(error) => {
-                            tracing::warn!("{error}; going on without the SSD tier");
-                            (None, Standing::Without)
-                        }
-                    }
-                }
-                standing => (None, standing),
-            };
-        let mut idle_mover = None;
-        if pipeline.has_mover() {
-            let mut mover = Mover::new(pipeline.clone(), tier)?;
-            if !cluster.is_coherent() {
-                mover.begin_writing()?;
-            }
-            idle_mover = Some(mover);
+        let (mut idle_mover, standing) = match self.attachment(settings, findings)? {
+            Attachment::Without(standing) if !pipeline.has_mover() => (None, standing),
+            attachment => (Some(Mover::new(pipeline.clone(), attachment)?), Standing::Without),
+        };
+        if let Some(mover) = idle_mover.as_mut().filter(|_| !cluster.is_coherent()) {
+            mover.begin_writing()?;
         }
-        self.cache.note_size(pipeline.size()?);
+        self.cache.note_size(findings.size.map_or_else(|| pipeline.size(), Ok)?);
         let served = service.zip(Served::new(cluster.clone(), self.cache.clone()));
         *self.background.service() =
             served.map(|(service, it)| service.register(it)).transpose()?;
         Ok((idle_mover.map(Worker::start).transpose()?, standing))
+    }
+}
+
+/// What the nodes have found out together about the file and the SSD tier.
+#[derive(Clone, Copy)]
+struct Findings {
+    /// Whether there may be undrained data anywhere.
+    is_marked: bool,
+    /// `None` if rank 0 could not tell.
+    size: Option<u64>,
+    /// Only where several nodes use the SSD tier.
+    slot: Option<Slot>,
+}
+
+impl Findings {
+    /// Collective. `hosts` stands for those of all ranks, if the nodes need slots.
+    fn gather(team: &Team, access: &Access, settings: &Settings, hosts: Option<u64>) -> Findings {
+        let (facts, leads) = (access.facts.expect("rank 0 has sent them"), team.node.is_leader());
+        let mut is_marked =
+            facts.is_marked || leads && glance::is_marked_on_flash(settings, facts.inode);
+        let mut slot = None;
+        if !team.shares_memory() && (facts.is_marked || settings.ssd_dirs.is_some()) {
+            // Only the node that holds undrained data may reach it, so each tries before any gives up.
+            if is_marked && leads {
+                let _ = recovery::catch_up_with(&HomeFile::named(access.path()), settings);
+            }
+            let known = hosts.and_then(|hosts| node_slots::remembered(settings, hosts));
+            let [marks, unknown] = team.sum([is_marked, known.is_none()].map(u64::from));
+            is_marked = marks > 0;
+            slot = hosts.map(|hosts| {
+                known
+                    .filter(|_| unknown == 0)
+                    .unwrap_or_else(|| node_slots::find(team, settings, hosts))
+            });
+        }
+        let is_plain = !is_marked && access.placed().is_none() && settings.drain == Drain::Sync;
+        Findings { is_marked, size: is_plain.then_some(facts.size), slot }
     }
 }
 
@@ -230,9 +264,9 @@ impl File {
             census.notes().map(|[.., address, number]| [address, number]).collect();
 
         let approach = place::Approach::begin(comm.rank(), &path, mode, &settings);
-        let mut has_news = approach.has_news();
-        let grouped = census.group(&*comm, &hints.aggregators, &mut has_news);
-        let access = approach.end(&*comm, has_news)?;
+        let (mut news, hosts) = (approach.news(), census.hosts(comm.rank()));
+        let grouped = census.group(&*comm, &hints.aggregators, &mut news);
+        let access = approach.end(&*comm, news)?;
         if access.placed().is_some() {
             // Flash is part of such a file, and no cache in front of it.
             (settings.ssd_dirs, settings.drain) = (None, Drain::Sync);
@@ -242,20 +276,14 @@ impl File {
         let connection = connect::connect(&team, &settings, service.as_deref(), &notes);
         let has_threads = connect::all_have_threads(&notes);
         drop(notes);
-        let mut slots = None;
         if !team.shares_memory() {
             // No one node's flash could speak for the file.
             settings.drain = Drain::Sync;
-            // Only the node that holds undrained data may reach it, so each tries before any gives up.
-            if team.node.is_leader() {
-                let _ = recovery::catch_up_with(&HomeFile::named(&path), &settings);
-            }
-            team.barrier();
-            let writes_through =
-                mode.write && connection.is_none() && settings.visibility == Visibility::Immediate;
-            slots = (settings.ssd_dirs.is_some() && !writes_through)
-                .then(|| node_slots::find(&team, &settings));
         }
+        let writes_through =
+            mode.write && connection.is_none() && settings.visibility == Visibility::Immediate;
+        let needs_slots = !team.shares_memory() && settings.ssd_dirs.is_some() && !writes_through;
+        let findings = Findings::gather(&team, &access, &settings, needs_slots.then_some(hosts));
         // The node's memory is one file, and the SSD tier's tables map twice as much.
         settings.memory.0 = settings.memory.0.min(largest_file / 4 / team.node.size as u64);
         let budget = Budget::new(&settings, team.node.size, hints.collective_buffer);
@@ -274,16 +302,15 @@ impl File {
                 Blueprint { team: &team, settings: &settings, budget, grains: &rounds.grains };
             let stages = Stages::new(&mut arena, access, connection, plan)?;
             let (worker, standing) = if team.node.is_leader() {
-                if mode.write && settings.ssd_dirs.is_some() {
+                if mode.write && settings.ssd_dirs.is_some() && team.comm.rank() == 0 {
                     stages.background.cluster.pipeline.store.home.announce_writer();
                 }
                 // The SSD tier takes about ten descriptors, which the program may need.
                 let ssd_dirs = settings.ssd_dirs.clone().filter(|_| !crowded);
-                let node_slot = slots.map_or(0, |(node_slot, _)| node_slot);
                 stages.lead(
                     &Settings { ssd_dirs, ..settings.clone() },
                     service.as_ref(),
-                    node_slot,
+                    findings,
                 )?
             } else {
                 (None, Standing::Without)
@@ -320,8 +347,9 @@ impl File {
             membership: None,
             sibling_link: None,
             _arena: (!crowded).then_some(arena),
-            flash_shape: slots.map(|(_, shape)| shape),
+            flash_shape: findings.slot.map(|(_, shape)| shape),
             has_threads,
+            has_left: false,
             atomic,
             lock_turn: Mutex::default(),
             collective_calls: AtomicU64::new(0),

@@ -7,8 +7,8 @@ use crate::comm::{Comm, Host};
 use crate::error::{Error, Kind, Result};
 use crate::logging;
 use crate::settings::Settings;
-use crate::store::Access;
 use crate::store::placed::{self, Description, Doomed, Found, Placed};
+use crate::store::{Access, Facts};
 
 /// Rank 0's part. Sets `created` if it has made a placed file.
 fn open_first(
@@ -43,6 +43,8 @@ fn join(rank: usize, path: &Path, text: &str, write: bool, owner: u32) -> Result
     })
 }
 
+pub(super) type News = [u64; 6];
+
 /// What a rank knows of the file before it has heard from the others.
 pub(super) struct Approach {
     access: Access,
@@ -60,16 +62,18 @@ impl Approach {
         Approach { access, first, created }
     }
 
-    /// Whether this rank has found anything but an ordinary file.
-    pub fn has_news(&self) -> bool {
-        !matches!(self.first, Ok(None))
+    /// What this rank has found. The first word says whether that is anything but an ordinary file.
+    pub fn news(&self) -> News {
+        let [a, b, c, d, e] = self.access.facts.map_or([0; 5], Facts::to_words);
+        [(!matches!(self.first, Ok(None))).into(), a, b, c, d, e]
     }
 
-    /// Collective, if any rank `has_news`. Only rank 0 has the home file open afterwards; the
-    /// parts, all ranks.
-    pub fn end(self, comm: &(dyn Comm + 'static), has_news: bool) -> Result<Access> {
-        let Approach { access, first, created } = self;
-        if !has_news {
+    /// Collective, unless the file is an ordinary one. `news` is rank 0's. Only that rank has the
+    /// home file open afterwards; the parts, all ranks.
+    pub fn end(self, comm: &(dyn Comm + 'static), news: News) -> Result<Access> {
+        let (Approach { mut access, first, created }, [is_special, facts @ ..]) = (self, news);
+        access.facts = Some(Facts::from_words(facts));
+        if is_special == 0 {
             return Ok(access);
         }
         let (path, write) = (access.path(), access.is_writable());

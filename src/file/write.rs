@@ -3,7 +3,7 @@
 use super::File;
 use crate::cluster::Storing;
 use crate::error::Result;
-use crate::extent::{Extent, Operation};
+use crate::extent::{Extent, Operation, Rank};
 use crate::request::{Request, Walk};
 use crate::span::Piece;
 
@@ -19,21 +19,21 @@ impl File {
                 }
                 self.admit(&mut request, Operation::Write)?;
                 self.capture(&request, Operation::Write, None);
-                let outcome = self.write_alone(&request);
+                let outcome = self.write_alone(&request, Some(self.cluster.process()));
                 let told = self.invalidate_siblings(request.file.reach());
                 outcome.and(told).map(|()| request.file.len())
             },
         )
     }
 
-    pub(super) fn write_alone(&self, request: &Request<'_>) -> Result<()> {
+    pub(super) fn write_alone(&self, request: &Request<'_>, writer: Option<Rank>) -> Result<()> {
         if request.file.is_empty() {
             return Ok(());
         }
         let _lock = self.lock_if_atomic(request.file.reach(), Operation::Write)?;
         let single = request.single_piece();
         let how = Storing {
-            writer: Some(self.cluster.process()),
+            writer,
             through: self.is_atomic_at_home() || self.yields(),
             // Fine pieces are staged even on a fast home, where they may meet their neighbours.
             coarse: single.is_some() || request.is_coarse(self.pipeline.budget.block.bytes()),

@@ -3,7 +3,7 @@
 use super::{Aggregation, File};
 use crate::cluster::{LEAST_DEFERRED, Storing};
 use crate::error::Result;
-use crate::extent::{Extent, Operation};
+use crate::extent::{Extent, Operation, Rank};
 use crate::request::{Request, Walk};
 use crate::stage::Filling;
 use crate::twophase::Survey;
@@ -22,11 +22,19 @@ impl File {
             let together = || self.write_together(&request, survey);
             let outcome = match aggregated {
                 true => self.atomically_together(survey.reach, Operation::Write, together),
-                false => self.write_alone(&request),
+                false => self.write_alone(&request, self.writer_in(survey)),
             };
             let told = self.invalidate_siblings(request.file.reach());
             admitted.and(outcome).and(told).map(|()| request.file.len())
         })
+    }
+
+    /// Whose write a rank's part in a call counts as, if it is not aggregated. Within one domain it
+    /// is nobody's, and so goes straight to the directory node: that spares asking it for the owner.
+    fn writer_in(&self, survey: Survey) -> Option<Rank> {
+        let is_within_one =
+            self.cluster.partition.around(survey.reach.offset).end() >= survey.reach.end();
+        (self.cluster.is_alone() || !is_within_one).then(|| self.cluster.process())
     }
 
     /// Collective.

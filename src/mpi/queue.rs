@@ -2,7 +2,6 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Condvar, Mutex, OnceLock, PoisonError};
-use std::thread::JoinHandle;
 
 use crossbeam::channel::{Sender, unbounded};
 
@@ -35,7 +34,7 @@ pub fn await_all_calls() {
 /// so could starve the other files' calls in a pool.
 #[derive(Default)]
 pub struct Queue {
-    thread: OnceLock<Option<(Sender<Job>, JoinHandle<()>)>>,
+    thread: OnceLock<Option<(Sender<Job>, helper::Handle<()>)>>,
     unfinished: Arc<AtomicUsize>,
 }
 
@@ -79,7 +78,7 @@ impl Drop for Queue {
     fn drop(&mut self) {
         if let Some((sender, thread)) = self.thread.take().flatten() {
             drop(sender);
-            let _ = thread.join();
+            thread.join();
         }
     }
 }

@@ -3,8 +3,9 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
-use std::thread::{self, JoinHandle};
 use std::time::Duration;
+
+use crossbeam::sync::{Parker, Unparker};
 
 use super::{Observer, Record};
 use crate::helper;
@@ -26,20 +27,20 @@ impl Desk {
         self.observers.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn run(&self) {
+    fn run(&self, parker: &Parker) {
         let catch_up =
             || self.observers().iter().filter(|observer| observer.catch_up()).count() > 0;
         while !self.over.load(SeqCst) {
             if catch_up() {
-                thread::park_timeout(INTERVAL);
+                parker.park_timeout(INTERVAL);
                 continue;
             }
             self.asleep.store(true, SeqCst);
             let tracing = self.observers().iter().any(|observer| observer.is_tracing());
             match catch_up() {
                 true => {}
-                false if tracing => thread::park_timeout(TRACE_INTERVAL),
-                false => thread::park(),
+                false if tracing => parker.park_timeout(TRACE_INTERVAL),
+                false => parker.park(),
             }
             self.asleep.store(false, SeqCst);
         }
@@ -48,7 +49,8 @@ impl Desk {
 
 struct Helper {
     desk: Arc<Desk>,
-    thread: Option<JoinHandle<()>>,
+    unparker: Unparker,
+    thread: Option<helper::Handle<()>>,
 }
 
 impl Helper {
@@ -58,15 +60,16 @@ impl Helper {
         let mut running = RUNNING.lock().unwrap_or_else(PoisonError::into_inner);
         running.upgrade().or_else(|| {
             let desk = Arc::new(Desk::default());
-            let at_work = desk.clone();
-            let thread = helper::spawn("capture", move || at_work.run()).ok()?;
-            Some(Arc::new(Helper { desk, thread: Some(thread) }))
+            let (at_work, parker) = (desk.clone(), Parker::new());
+            let unparker = parker.unparker().clone();
+            let thread = helper::spawn("capture", move || at_work.run(&parker)).ok()?;
+            Some(Arc::new(Helper { desk, unparker, thread: Some(thread) }))
                 .inspect(|helper| *running = Arc::downgrade(helper))
         })
     }
 
     fn wake(&self) {
-        self.thread.iter().for_each(|thread| thread.thread().unpark());
+        self.unparker.unpark();
     }
 }
 
@@ -74,7 +77,7 @@ impl Drop for Helper {
     fn drop(&mut self) {
         self.desk.over.store(true, SeqCst);
         self.wake();
-        self.thread.take().map(JoinHandle::join);
+        self.thread.take().map(helper::Handle::join);
     }
 }
 

@@ -26,6 +26,7 @@ struct Own {
     trace: Option<Writer>,
     forecaster: Forecaster,
     fetchers: Fetchers,
+    has_left: bool,
     /// The start of the stream that other nodes know of, and of the next one after it.
     announced: Option<u64>,
     next_stream: Option<u64>,
@@ -106,7 +107,7 @@ impl Observer {
             self.cache.protect(reads.iter().filter_map(Stream::looping_since).min());
             drop(streams);
             tracing::debug!(place = self.place, read = ?latest[0], write = ?latest[1], "pattern");
-            if let Some((request, audience)) = last_read {
+            if let Some((request, audience)) = last_read.filter(|_| !own.has_left) {
                 self.read_ahead(&mut own, &request, audience, &reads);
             }
         }
@@ -166,11 +167,16 @@ impl Observer {
         own.next_stream = self.cluster.next_stream(Extent::between(from, stretch.end() + LOOKOUT));
     }
 
-    /// Returns once none of this process's threads is reading ahead, and none will.
+    /// For a rank that reads no more. When the node's last one returns, nothing is being read ahead.
     pub fn stop_reading_ahead(&self) {
-        self.cache.stop_reading_ahead();
+        self.own().has_left = true;
         // The last requests still count toward their segments' locality.
         self.catch_up();
+        self.cache.leave();
+    }
+
+    /// For every rank, once all of the node's have stopped.
+    pub fn join_fetchers(&self) {
         self.own().fetchers.join();
     }
 

@@ -13,7 +13,6 @@ mod queues;
 pub use answers::Served;
 
 use std::sync::{Arc, Condvar, Mutex, MutexGuard};
-use std::thread::JoinHandle;
 use std::time::Duration;
 
 use hashbrown::HashMap;
@@ -44,7 +43,7 @@ struct State {
     /// The open whose ranks can wake the thread. The others wait for the end of its pause.
     latest: Option<Arc<Served>>,
     /// `None` while there is no open.
-    thread: Option<JoinHandle<()>>,
+    thread: Option<helper::Handle<()>>,
 }
 
 /// One process's service. It has a thread only while the process leads a node of some open.
@@ -92,7 +91,8 @@ impl Service {
         // The default would stretch the shortest pause threefold.
         let _ = rustix::thread::set_current_timer_slack(std::num::NonZero::new(1000));
         let (queues, mut sends) = (Queues::new(), Vec::<Box<dyn Transfer>>::new());
-        let (mut last_work, mut last_tick) = (Moment::now(), Moment::now());
+        let (mut last_work, mut last_tick) =
+            (Moment(Moment::now().0 - crate::knob("SV", 0) * 1000), Moment::now());
         loop {
             let mut state = self.state();
             let latest = state.latest.clone();
@@ -171,6 +171,6 @@ impl Drop for Registration {
         std::mem::replace(&mut state.latest, next)
             .inspect(|it| it.peers().tasks.wake_up().notify());
         drop(state);
-        thread.map(JoinHandle::join);
+        thread.map(helper::Handle::join);
     }
 }

@@ -9,7 +9,7 @@ use shuttle::rand::{Rng, thread_rng};
 use shuttle::thread;
 use tempfile::TempDir;
 
-use super::{Budget, Mover, Order, Pipeline, Readers};
+use super::{Attachment, Budget, Mover, Order, Pipeline, Readers};
 use crate::comm::threads::ThreadComm;
 use crate::comm::{Census, Host, Team};
 use crate::extent::Extent;
@@ -100,7 +100,9 @@ impl Fixture {
             _ => None,
         };
         assert_eq!(tier.is_some(), self.settings.ssd_dirs.is_some());
-        Mover::new(self.pipeline.clone(), tier).unwrap()
+        let without = Attachment::Without(Standing::Without);
+        let attachment = tier.map_or(without, |tier| Attachment::Owner(Box::new(tier)));
+        Mover::new(self.pipeline.clone(), attachment).unwrap()
     }
 
     /// Runs `ranks` at once beside a mover that works at any moment, closes the file, and checks it.

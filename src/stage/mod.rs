@@ -3,6 +3,7 @@
 //! Ranks copy their pieces straight into the shared blocks of the stage, and the [`Mover`] writes
 //! what has joined up while the ranks go on. A read looks at the same levels, from the top.
 
+mod attach;
 mod budget;
 mod buffer;
 mod coverage;
@@ -17,6 +18,7 @@ mod pipeline;
 mod read;
 mod worker;
 
+pub use attach::{Attachment, Vacancy};
 pub use budget::Budget;
 pub use ending::Limit;
 pub use gaps::Filling;

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use hashbrown::HashSet;
 
+use super::attach::{Attachment, Vacancy};
 use super::buffer::FlushBatch;
 use super::orders::Order;
 use super::pipeline::Pipeline;
@@ -18,6 +19,7 @@ use crate::logging;
 use crate::route::{Candidate, Load, Route, group_of};
 use crate::span::{Piece, Span, packed, reach, runs, total_bytes};
 use crate::store::figures::Distance;
+use crate::store::flash::recovery::Standing;
 use crate::store::flash::{Batch, Group, Tier};
 use crate::store::{Home, Unstored};
 
@@ -47,19 +49,29 @@ pub struct FailedClose {
 
 pub struct Mover {
     pipeline: Arc<Pipeline>,
-    tier: Option<Tier>,
+    pub(super) tier: Option<Tier>,
+    /// Until the tier has been tried.
+    pub(super) vacancy: Option<Box<Vacancy>>,
+    /// Held for its own sake.
+    pub(super) standing: Standing,
     /// Where the last batch ended.
     position: u64,
     closing: bool,
 }
 
 impl Mover {
-    pub fn new(pipeline: Arc<Pipeline>, tier: Option<Tier>) -> Result<Mover> {
-        let mut mover = Mover { pipeline, tier, position: 0, closing: false };
-        match &mover.tier {
-            Some(tier) if !tier.is_committed() => {
-                mover.pipeline.stage.accept_copies(tier.trusted_from())
-            }
+    pub fn new(pipeline: Arc<Pipeline>, attachment: Attachment) -> Result<Mover> {
+        let (tier, vacancy, standing) = match attachment {
+            Attachment::Owner(tier) => (Some(*tier), None, Standing::Without),
+            Attachment::Later(vacancy) => (None, Some(vacancy), Standing::Without),
+            Attachment::Without(standing) => (None, None, standing),
+        };
+        pipeline.store.flash.set_expected(vacancy.is_some());
+        let mut mover = Mover { pipeline, tier, vacancy, standing, position: 0, closing: false };
+        let stage = &mover.pipeline.stage;
+        match (&mover.tier, mover.vacancy.as_ref().and_then(|vacancy| vacancy.stamp)) {
+            (Some(tier), _) if !tier.is_committed() => stage.accept_copies(tier.trusted_from()),
+            (_, Some(stamp)) => stage.accept_copies(Moment::now().after(stamp.blind_time())),
             _ => {
                 mover.update_pending_end()?;
                 mover.begin_writing()?;
@@ -83,8 +95,7 @@ impl Mover {
 
     pub fn begin_writing(&mut self) -> Result<()> {
         if !self.is_writing() {
-            self.pipeline.stage.accept_copies(Moment::NEVER);
-            self.pipeline.stage.discard([Extent::ALL]);
+            self.pipeline.restart_copies(Moment::NEVER);
             self.tier.as_mut().map_or(Ok(()), Tier::drop_clean)?;
             self.pipeline.orders.writing.store(true, SeqCst);
         }
@@ -95,7 +106,7 @@ impl Mover {
     fn route<'a>(
         &self,
         batch: &FlushBatch<'a>,
-        tier: &Tier,
+        servers: u64,
         way: Way,
     ) -> (Vec<Piece<'a>>, Vec<Batch<'a>>) {
         let Pipeline { router, store, .. } = &*self.pipeline;
@@ -126,10 +137,9 @@ impl Mover {
             };
             for (&piece, &writer) in run.iter().zip(&mut writers) {
                 match layout {
-                    Some(layout) => flash
-                        .entry(group_of(layout, writer, tier.servers()))
-                        .or_default()
-                        .push(piece),
+                    Some(layout) => {
+                        flash.entry(group_of(layout, writer, servers)).or_default().push(piece)
+                    }
                     None => home.push(piece),
                 }
             }
@@ -138,8 +148,14 @@ impl Mover {
     }
 
     fn store(&mut self, batch: &FlushBatch<'_>, way: Way) -> Result<(), Unstored> {
-        let Some((home, batches)) = self.tier.as_ref().map(|tier| self.route(batch, tier, way))
+        let wants_flash = |mover: &Mover| !mover.route(batch, 1, way).1.is_empty();
+        if way != Way::Copies && self.vacancy.is_some() && wants_flash(self) {
+            self.attach();
+        }
+        let Some((home, batches)) =
+            self.tier.as_ref().map(|tier| self.route(batch, tier.servers(), way))
         else {
+            assert!(way != Way::Copies, "copies of reads never go home");
             return self.pipeline.store.home.write_back(&batch.pieces);
         };
         assert!(way != Way::Copies || home.is_empty(), "copies of reads never go home");
@@ -160,6 +176,7 @@ impl Mover {
 
     /// Sends a group home whose gaps are worth filling.
     pub(super) fn write_filled(&mut self, group: &[Piece<'_>]) -> Result<(), Unstored> {
+        self.pipeline.note_dirty(reach(group));
         match &mut self.tier {
             Some(tier) => tier.write_home_by(group, Home::write_back_filled),
             None => self.pipeline.store.home.write_back_filled(group),
@@ -181,6 +198,7 @@ impl Mover {
             let (batch, taken) = pipeline.stage.begin_flush(&blocks[..blocks.len().min(most)]);
             blocks = &blocks[taken..];
             let outcome = store(self, &batch, blocks.is_empty());
+            pipeline.note_dirty(reach(&batch.pieces));
             self.position = batch.pieces.last().map_or(self.position, |last| last.end());
             let left = outcome.as_ref().err().map_or(&[][..], |unstored| &unstored.extents);
             pipeline.stage.release(batch, left);
@@ -196,6 +214,16 @@ impl Mover {
     /// Stores the sorted `blocks` wherever the cost model says.
     pub(super) fn move_blocks(&mut self, blocks: &[BlockId]) -> Result<(), Unstored> {
         let way = if self.is_writing() { Way::ByCost } else { Way::Copies };
+        if way == Way::Copies {
+            if !self.closing && !blocks.is_empty() {
+                self.attach();
+            }
+            if self.tier.is_none() {
+                // So few are not worth the time that an entry would add to the close.
+                self.pipeline.stage.discard([Extent::ALL]);
+                return Ok(());
+            }
+        }
         // What is wrong with older data on flash is for the last drain to report.
         self.flush_each(blocks, |mover, batch, _| mover.store(batch, way))
             .or_else(|unstored| if unstored.stalls() { Err(unstored) } else { Ok(()) })
@@ -262,15 +290,13 @@ impl Mover {
 
     fn sync(&mut self) -> Result<(), Unstored> {
         let caught_up = self.tier.as_ref().map_or(Ok(()), Tier::catch_up);
-        if let Some(tier) =
-            self.tier.as_mut().filter(|_| !self.pipeline.orders.writing.load(SeqCst))
-        {
-            if tier.revalidate()? {
-                let stage = &self.pipeline.stage;
-                stage.accept_copies(Moment::NEVER);
-                stage.discard([Extent::ALL]);
+        if !self.is_writing() {
+            self.revalidate_vacancy()?;
+            if let Some(tier) = &mut self.tier
+                && tier.revalidate()?
+            {
                 // A read that began before now may have found the old copies.
-                stage.accept_copies(tier.trusted_from().max(Moment::now()));
+                self.pipeline.restart_copies(tier.trusted_from().max(Moment::now()));
             }
         } else if !self.leave_on_flash()? || self.pipeline.store.flash.is_empty() {
             self.settle()?;
@@ -284,6 +310,10 @@ impl Mover {
             Order::Settle => self.retry(Mover::settle),
             Order::Sync => self.retry(Mover::sync),
             Order::Vacate => self.vacate(),
+            Order::Attach => {
+                self.attach();
+                Ok(())
+            }
             Order::FillGaps => self.fill_gaps().map_err(|unstored| self.note(unstored)),
         }
     }
@@ -420,6 +450,7 @@ impl Mover {
     /// Keeps on flash what the home file would not take.
     fn rescue(&mut self, error: Error) -> FailedClose {
         let (pipeline, mut committed) = (self.pipeline.clone(), false);
+        self.attach();
         if self.is_writing() && self.tier.is_some() {
             let store =
                 |mover: &mut Mover, batch: &FlushBatch<'_>, _| mover.store(batch, Way::Rescue);

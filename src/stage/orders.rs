@@ -19,11 +19,19 @@ pub enum Order {
     Vacate,
     /// Send home the small pieces in the extents that calls have permitted, with their gaps.
     FillGaps,
+    /// Take the file's entry in the SSD tier now.
+    Attach,
 }
 
 impl Order {
-    pub(super) const ALL: [Order; 5] =
-        [Order::BeginWriting, Order::FillGaps, Order::Settle, Order::Sync, Order::Vacate];
+    pub(super) const ALL: [Order; 6] = [
+        Order::BeginWriting,
+        Order::FillGaps,
+        Order::Settle,
+        Order::Sync,
+        Order::Vacate,
+        Order::Attach,
+    ];
 }
 
 #[derive(Zeroable)]

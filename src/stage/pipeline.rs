@@ -13,10 +13,11 @@ use super::orders::{Order, Orders};
 use crate::comm::{NodeId, Team};
 use crate::error::{Error, Result};
 use crate::extent::{Extent, Operation, Rank};
+use crate::helper;
 use crate::route::Router;
 use crate::settings::{Drain, Settings};
 use crate::shm::{Arena, Frames, Shared};
-use crate::span::Piece;
+use crate::span::{Piece, reach};
 use crate::store::Store;
 
 /// A run of full blocks is worth writing at once from this length.
@@ -37,6 +38,8 @@ pub struct Pipeline {
     pub(super) permits: Permits,
     /// The stage's `copies_from` at which this process last waited for outside writers.
     pub(super) writers_awaited: AtomicU64,
+    /// Where this process's last read of the home file ended.
+    pub(super) last_read_end: AtomicU64,
     /// Whether sync and close may leave data on flash.
     pub(super) lazy: bool,
     pub ranks_on_node: usize,
@@ -68,6 +71,7 @@ impl Pipeline {
             failures: Failures::new(arena)?,
             permits: Permits::new(arena)?,
             writers_awaited: AtomicU64::new(0),
+            last_read_end: AtomicU64::new(0),
             lazy: settings.drain == Drain::Lazy,
             ranks_on_node: node.size,
             is_leader: node.is_leader(),
@@ -80,7 +84,7 @@ impl Pipeline {
 
     /// Whether the node runs a mover.
     pub fn has_mover(&self) -> bool {
-        self.store.home.is_writable() || self.store.flash.is_owned()
+        self.store.home.is_writable() || self.store.flash.is_expected()
     }
 
     pub fn takes_fast_path(&self, operation: Operation) -> bool {
@@ -90,10 +94,37 @@ impl Pipeline {
     /// Whether requests go straight home, and nothing is on its way there or could be.
     #[inline]
     pub fn is_clear(&self, operation: Operation) -> bool {
+        let flash = &self.store.flash;
+        let is_past_flash = || {
+            !(self.lazy || self.router.admits_all())
+                && flash.is_empty()
+                && (operation == Operation::Read || self.orders.writing.load(SeqCst))
+        };
+        // From the top, as data moves down.
         self.store.home.meters.of(operation).is_fast()
-            && !self.store.flash.is_owned()
             && self.stage.blocks() == 0
+            && (!flash.is_expected() || is_past_flash())
             && !self.failures.any()
+    }
+
+    /// Lets the mover know of a write to a page cache, which it has written back at the next pause.
+    #[inline]
+    pub fn note_dirty(&self, extent: Extent) {
+        if self.store.home.has_page_cache() && !extent.is_empty() {
+            if !helper::is_current() {
+                self.orders.activity.fetch_add(1, Relaxed);
+            }
+            if self.store.home.note_dirty(extent) {
+                self.orders.work.notify();
+            }
+        }
+    }
+
+    /// Has the mover take the entry in the SSD tier, if that is still to do.
+    pub fn attach_tier(&self) {
+        if self.store.flash.is_expected() && !self.store.flash.is_owned() {
+            self.orders.give(Order::Attach);
+        }
     }
 
     /// The most blocks that may be staged.
@@ -159,9 +190,21 @@ impl Pipeline {
         self.failures.outcome_of(order)
     }
 
+    /// Makes the node's staged writes durable, and this rank's own.
+    pub fn sync(&self) -> Result<()> {
+        if !(self.has_mover() && self.is_settled() && !self.lazy) {
+            return self.order(Order::Sync).and_then(|()| self.store.home.sync());
+        }
+        // Side by side, the file system can serve the two with one pass over the disks.
+        let receipt = self.orders.post(Order::Sync);
+        let own = self.store.home.sync();
+        while !self.orders.wait(receipt, None) {}
+        self.failures.outcome_of(Order::Sync).and(own)
+    }
+
     /// Drops the copies on flash, and admits no more: the file is changing.
     pub fn stop_copying(&self) -> Result<()> {
-        let is_copying = self.store.flash.is_owned() && !self.orders.writing.load(SeqCst);
+        let is_copying = self.has_mover() && !self.orders.writing.load(SeqCst);
         if is_copying { self.order(Order::BeginWriting) } else { Ok(()) }
     }
 
@@ -275,6 +318,7 @@ impl Pipeline {
             (false, true) => self.store.home.write_filled(pieces)?,
             (false, false) => self.store.home.write(pieces)?,
         }
+        self.note_dirty(reach(pieces));
         Ok(!blocked)
     }
 

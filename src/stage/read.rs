@@ -17,7 +17,7 @@ use crate::store::{Fetched, Store};
 const READ_STEP: u64 = 16 << 20;
 /// From this size, a read uses both tiers at once.
 const WORTH_A_THREAD: u64 = 256 << 10;
-/// The longest that a read waits for the home file's stamp to become trustworthy.
+/// Under `admit=all`, the longest that a read waits for the home file's stamp to become trustworthy.
 const WORTH_WAITING: Duration = Duration::from_millis(25);
 
 /// Who a read is for.
@@ -56,7 +56,8 @@ impl Pipeline {
 
     fn read_stored(&self, pieces: &[Piece<'_>], readers: Readers) -> Result<()> {
         let Store { home, flash, .. } = &*self.store;
-        if flash.is_empty() || pieces.is_empty() {
+        let is_at_hand = || flash.is_drained() && home.is_in_page_cache(reach(pieces));
+        if flash.is_empty() || pieces.is_empty() || is_at_hand() {
             return self.read_home(pieces, readers);
         }
         match flash.read(pieces) {
@@ -78,14 +79,14 @@ impl Pipeline {
 
     /// The time, once what is read could be copied to flash, if that is soon.
     pub fn begin_read(&self) -> Moment {
-        if !self.store.flash.is_owned() || self.orders.writing.load(SeqCst) {
+        if !self.store.flash.is_expected() || self.orders.writing.load(SeqCst) {
             return Moment::now();
         }
         // Before `from` is read, so that a stamp taken meanwhile shuts this read's copies out.
         let called = Moment::now();
         let from = self.stage.copies_from();
         let blind = from.since(called);
-        if !blind.is_zero() && blind <= WORTH_WAITING && self.takes_copies() {
+        if !blind.is_zero() && blind <= WORTH_WAITING && self.router.admits_all() {
             std::thread::sleep(blind);
         }
         let now = if Moment::now() >= from { called.max(from) } else { called };
@@ -140,6 +141,12 @@ impl Pipeline {
             distance: fetched.distance,
         };
         let load = Load { processes, queued: false };
+        // The kernel reads a stream ahead, however other ranks' requests come between its own.
+        let follows =
+            self.last_read_end.swap(request.extent.end(), Relaxed) == request.extent.offset;
+        if follows && self.store.home.has_page_cache() && !self.router.admits_all() {
+            return;
+        }
         if self.router.model(&self.store, Operation::Read).route(request, load) == Route::Home {
             return;
         }

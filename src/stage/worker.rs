@@ -1,12 +1,11 @@
 //! The thread that runs the mover, and decides what it does when.
 //!
 //! In order: the ranks' orders; long runs of full blocks; anything,
-//! once room is short; pages for the first round, if the program pauses before it; and, when
+//! once room is short; if the program pauses, pages for the first round or the page cache's write-back; and, when
 //! it has gone quiet, the rest of the stage and then the rebuilder.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::thread::JoinHandle;
 use std::time::Duration;
 
 use rangemap::RangeSet;
@@ -25,7 +24,7 @@ use crate::store::Unstored;
 const PATIENCE: Duration = Duration::from_millis(10);
 /// The program counts as quiet after this long without a request.
 const QUIET: Duration = Duration::from_millis(100);
-/// A program that pauses this long after creating a file is computing what it will write.
+/// A program that pauses this long is computing what it will write next.
 const PAUSE: Duration = Duration::from_millis(5);
 const POLL: Duration = Duration::from_millis(25);
 
@@ -92,6 +91,13 @@ impl Schedule {
             }
             orders.warm_up.store(false, SeqCst);
             pipeline.warm_up();
+        }
+        if pipeline.store.home.has_dirty_pages() {
+            if let Some(rest) = PAUSE.checked_sub(now.since(self.quiet_since)) {
+                return Ok(Next::After(rest));
+            }
+            pipeline.store.home.begin_write_back();
+            return Ok(Next::Now);
         }
         if quiet && self.rebuild {
             self.rebuild = false;
@@ -208,7 +214,7 @@ impl MoverThread {
 pub struct Worker {
     pipeline: Arc<Pipeline>,
     shared: Arc<MoverThread>,
-    thread: JoinHandle<Result<(), FailedClose>>,
+    thread: helper::Handle<Result<(), FailedClose>>,
 }
 
 impl Worker {
@@ -246,6 +252,6 @@ impl Worker {
         self.shared.over.store(true, SeqCst);
         self.pipeline.orders.activity.fetch_add(1, SeqCst);
         self.pipeline.orders.work.notify();
-        self.thread.join().expect("a panic in the mover ends the process")
+        self.thread.join()
     }
 }

@@ -1,16 +1,17 @@
 //! The way to a home file: its name, its descriptor and, if it is placed, its parts.
 
 use std::fs::File;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use rustix::fs::{Mode, OFlags, fcntl_getfl};
-use rustix::io::retry_on_intr;
+use rustix::io::{Errno, retry_on_intr};
 
+use super::flash::glance::is_marked_at_home;
 use super::meter::Pace;
 use super::placed::{Found, Placed};
-use super::{Stamp, descriptor};
+use super::{Stamp, descriptor, kind};
 use crate::error::{Context, Kind, Result, optional};
 use crate::settings::Settings;
 
@@ -19,6 +20,29 @@ use crate::settings::Settings;
 pub struct Grain {
     pub start: u64,
     pub unit: u64,
+}
+
+/// What rank 0 finds at the open. The other ranks take its word, and so spare the file server.
+#[derive(Clone, Copy, Debug)]
+pub struct Facts {
+    pub inode: u64,
+    pub size: u64,
+    /// Whether anything beside the file, or on it, leads to undrained data.
+    pub is_marked: bool,
+    pub(super) pace: Pace,
+}
+
+impl Facts {
+    /// None reaches 2⁶³.
+    pub fn to_words(self) -> [u64; 5] {
+        let (high, low) = (self.inode >> 32, self.inode & u64::from(u32::MAX));
+        [high, low, self.size, self.is_marked.into(), self.pace as u64]
+    }
+
+    pub fn from_words([high, low, size, marked, pace]: [u64; 5]) -> Facts {
+        let pace = Pace::ALL[pace as usize];
+        Facts { inode: high << 32 | low, size, is_marked: marked != 0, pace }
+    }
 }
 
 /// A home file's name and how it is, or will be, opened.
@@ -31,6 +55,7 @@ pub struct Access {
     placed: Option<Placed>,
     /// The file as it was when this open created it.
     pub(super) created: Option<Stamp>,
+    pub facts: Option<Facts>,
 }
 
 impl Access {
@@ -48,6 +73,7 @@ impl Access {
             file: OnceLock::new(),
             placed: None,
             created: None,
+            facts: None,
         }
     }
 
@@ -94,9 +120,20 @@ impl Access {
     /// Opens the file and, if it turns out to be placed, checks and opens its parts.
     pub fn find_parts(&mut self) -> Result<Option<Found>> {
         let file = self.open(OFlags::empty())?;
+        let metadata = file.metadata().context("examine", &self.path)?;
         let is_readable = fcntl_getfl(file).is_ok_and(|flags| !flags.contains(OFlags::WRONLY));
-        let found = Found::in_file(file, &self.path, is_readable)?;
-        self.placed = found.as_ref().map(|found| found.open(self.is_writable())).transpose()?;
+        let found = Found::unless_known_as_ordinary(file, &metadata, &self.path, is_readable)?;
+        let placed = found.as_ref().map(|found| found.open(self.is_writable())).transpose()?;
+        let pace = match &placed {
+            Some(placed) => kind::pace_of(placed.on_disk(), None),
+            None => kind::pace_of(file, Some(metadata.dev())),
+        };
+        // The kernel's name for it needs no look-up. In doubt, recovery looks with more care.
+        let name = descriptor::alias(file).read_link().ok().filter(|_| metadata.nlink() > 0);
+        let directory = name.as_deref().and_then(Path::parent);
+        let is_marked = directory.is_none_or(|it| is_marked_at_home(file, it, metadata.ino()));
+        self.facts = Some(Facts { inode: metadata.ino(), size: metadata.len(), is_marked, pace });
+        self.placed = placed;
         Ok(found)
     }
 
@@ -126,7 +163,10 @@ impl Access {
         };
         // Filling gaps reads the file, and a shared lock needs the right to.
         let descriptor = match self.flags {
-            OFlags::WRONLY => open(OFlags::RDWR).or_else(|_| open(OFlags::WRONLY)),
+            OFlags::WRONLY => match open(OFlags::RDWR) {
+                Err(Errno::ACCESS | Errno::PERM) => open(OFlags::WRONLY),
+                outcome => outcome,
+            },
             access => open(access),
         };
         let descriptor = descriptor.context("open", &self.path)?;
@@ -136,24 +176,5 @@ impl Access {
     /// Good for `stat`, even while the open is deferred.
     pub(super) fn descriptor(&self) -> Option<&File> {
         self.file.get().or(self.handle.as_ref())
-    }
-
-    /// A first guess at the file's pace, from the kind of its file system.
-    pub(super) fn pace(&self) -> Pace {
-        const RAMFS_MAGIC: i64 = 0x8584_58f6;
-        let statistics = match self.placed().map(Placed::on_disk).or(self.descriptor()) {
-            Some(file) => rustix::fs::fstatfs(file),
-            None => rustix::fs::statfs(&self.path),
-        };
-        match statistics.map(|statistics| statistics.f_type) {
-            Ok(libc::TMPFS_MAGIC | RAMFS_MAGIC) => Pace::AlwaysFast,
-            Ok(
-                libc::EXT4_SUPER_MAGIC
-                | libc::XFS_SUPER_MAGIC
-                | libc::BTRFS_SUPER_MAGIC
-                | libc::OVERLAYFS_SUPER_MAGIC,
-            ) => Pace::LikelyFast,
-            _ => Pace::LikelySlow,
-        }
     }
 }

@@ -11,14 +11,17 @@ use rustix::io::Errno;
 use super::backend::{Backend, Dispatch, Moved, OnStored, PlainFile};
 use super::exclusion::Exclusion;
 use super::figures::{Distance, Figures};
+use super::long_read::LONGEST_REQUEST;
 use super::meter::{Given, Meters, Pace};
+use super::page_cache::DirtyRange;
 use super::placed::Placed;
 use super::write_back::Rejections;
-use super::{Access, HomeFile, Stamp, descriptor, lock, mapped, names, vectored};
+use super::{Access, HomeFile, Stamp, descriptor, lock, long_read, mapped, names, vectored};
 use crate::error::{Context, Error, Result};
 use crate::extent::{Extent, Operation, Striping};
 use crate::settings::{Drain, Settings, Switch};
-use crate::shm::{Arena, largest_file};
+use crate::shm::{Arena, Shared, largest_file};
+use crate::signals;
 use crate::span::{Piece, reach, runs, total_bytes};
 use crate::stats::{Stats, Tier};
 use crate::store::io_pool;
@@ -58,13 +61,15 @@ pub struct Home {
     possible_size: AtomicU64,
     /// Whether this process has changed the file since its last sync.
     unsynced: AtomicBool,
+    syncing: Mutex<()>,
     /// After a failed `fsync` the kernel drops the pages, and the next would claim success.
     failed_sync: OnceLock<Error>,
     /// What the kind of its file system suggests.
     kind: Pace,
     page_cache: bool,
-    /// Whether the file had any bytes at the open, as far as a page cache makes that matter.
+    /// Whether the file had any bytes at the open.
     pub(super) had_data: bool,
+    pub(super) dirty: Shared<DirtyRange>,
     pub(super) exclusion: Exclusion,
     pub(super) gap_buffer: Mutex<Vec<u8>>,
     pub(super) stats: Arc<Stats>,
@@ -79,7 +84,7 @@ impl Home {
     ) -> Result<Home> {
         let striping = access.placed().map_or(settings.home_striping(), Placed::striping);
         let given = Given { startup: settings.hdd_startup, bandwidth: settings.hdd_bandwidth };
-        let kind = access.pace();
+        let (kind, size) = access.facts.map_or((Pace::LikelySlow, 0), |it| (it.pace, it.size));
         let page_cache =
             settings.page_cache.map_or(kind == Pace::LikelyFast, |it| it == Switch::On);
         let read = given.pace(striping.servers).unwrap_or(kind);
@@ -88,8 +93,6 @@ impl Home {
         let is_absorbed = page_cache && settings.drain == Drain::Sync;
         let write = if is_absorbed { Pace::AlwaysFast } else { read };
         let meters = Meters::new(arena, striping, Figures::DISK, given, [read, write])?;
-        let is_filled = |file: &File| file.metadata().is_ok_and(|found| found.len() > 0);
-        let had_data = page_cache && access.descriptor().is_some_and(is_filled);
         Ok(Home {
             access,
             reopened: OnceLock::new(),
@@ -98,10 +101,12 @@ impl Home {
             rejections: Rejections::new(arena)?,
             possible_size: AtomicU64::new(largest_file().min(i32::MAX as u64)),
             unsynced: AtomicBool::new(false),
+            syncing: Mutex::default(),
             failed_sync: OnceLock::new(),
             kind,
             page_cache,
-            had_data,
+            had_data: size > 0,
+            dirty: arena.shared()?,
             exclusion: Exclusion::default(),
             gap_buffer: Mutex::default(),
             stats,
@@ -279,7 +284,14 @@ impl Home {
     pub(super) fn read_run(&self, run: &[Piece<'_>]) -> Result<(Extent, Distance)> {
         let wanted = reach(run);
         let dispatch = self.dispatch(Operation::Read, wanted.len);
-        let read = || self.with_backend(Home::file, |backend| backend.read(run, dispatch));
+        // A page cache reads ahead by itself, and a placed file reads all its parts at once.
+        let is_cut = wanted.len > LONGEST_REQUEST
+            && crate::knob("CUT", 1) == 1
+            && !(self.meters.read.is_fast() || self.page_cache || self.is_placed());
+        let read = || match is_cut {
+            true => long_read::read(&PlainFile { file: self.file()?, path: self.path() }, run),
+            false => self.with_backend(Home::file, |backend| backend.read(run, dispatch)),
+        };
         let (moved, distance) = self.meters.read.time(wanted, None, read);
         let Moved { end, on_flash } = moved?;
         let present = Extent::between(wanted.offset, end.min(wanted.end()));
@@ -415,6 +427,9 @@ impl Home {
     /// Makes this process's changes durable.
     pub fn sync(&self) -> Result<()> {
         let sync = || self.with_backend(Home::file_to_write, |backend| backend.sync());
+        // Or a second thread would return while the first one's sync is still under way.
+        let (_signals, _turn) = (signals::defer(), self.syncing.lock());
+        self.forget_dirty_pages();
         if self.unsynced.swap(false, SeqCst)
             && let Err(error) = sync()
         {
@@ -454,7 +469,7 @@ impl Home {
     }
 
     /// Whether this process has changed the file since its last sync.
-    pub(super) fn is_unsynced(&self) -> bool {
+    pub fn is_unsynced(&self) -> bool {
         self.unsynced.load(SeqCst)
     }
 

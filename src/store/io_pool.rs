@@ -9,7 +9,7 @@ use std::collections::VecDeque;
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, Weak};
-use std::thread::{self, JoinHandle};
+use std::thread;
 
 use crate::{helper, signals};
 
@@ -34,7 +34,7 @@ fn complete(job: &Job) {
 #[derive(Default)]
 struct State {
     jobs: VecDeque<Arc<Job>>,
-    threads: Vec<JoinHandle<()>>,
+    threads: usize,
     idle: usize,
     closed: bool,
 }
@@ -69,7 +69,7 @@ impl Queue {
 pub struct IoPool(Arc<Queue>);
 
 impl IoPool {
-    /// Its threads end with its last holder.
+    /// Its threads leave it with its last holder.
     pub fn shared() -> Arc<IoPool> {
         static CURRENT: Mutex<Weak<IoPool>> = Mutex::new(Weak::new());
         // The mover needs this lock too.
@@ -95,27 +95,22 @@ impl IoPool {
     /// Returns whether a thread will come to `job`.
     fn offer(&self, job: Arc<Job>) -> bool {
         let (_signals, mut state) = (signals::defer(), lock(&self.0.state));
-        if state.jobs.len() >= state.idle && state.threads.len() < MOST_THREADS {
+        if state.jobs.len() >= state.idle && state.threads < MOST_THREADS {
             let queue = self.0.clone();
-            state.threads.extend(helper::spawn("io", move || queue.serve()));
+            state.threads += usize::from(helper::spawn("io", move || queue.serve()).is_ok());
         }
-        if !state.threads.is_empty() {
+        if state.threads > 0 {
             state.jobs.push_back(job);
             self.0.changed.notify_one();
         }
-        !state.threads.is_empty()
+        state.threads > 0
     }
 }
 
 impl Drop for IoPool {
     fn drop(&mut self) {
-        let mut state = lock(&self.0.state);
-        state.closed = true;
-        let threads = std::mem::take(&mut state.threads);
-        drop(state);
+        lock(&self.0.state).closed = true;
         self.0.changed.notify_all();
-        let others = threads.into_iter().filter(|it| it.thread().id() != thread::current().id());
-        others.for_each(|thread| drop(thread.join()));
     }
 }
 

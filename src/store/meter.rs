@@ -32,6 +32,11 @@ pub enum Pace {
     AlwaysSlow,
 }
 
+impl Pace {
+    pub(super) const ALL: [Pace; 4] =
+        [Pace::AlwaysFast, Pace::LikelyFast, Pace::LikelySlow, Pace::AlwaysSlow];
+}
+
 /// The figures that the user gave.
 #[derive(Clone, Copy, Debug)]
 pub struct Given {

@@ -124,6 +124,7 @@ impl Site {
             ("hdd_bandwidth", "50M"),
             ("ssd_startup", "100us"),
             ("ssd_bandwidth", "110M"),
+            ("page_cache", "off"),
         ];
         let shape = [("hdd_servers", "8"), ("hdd_stripe", "64K"), ("ssd_dirs", &self.ssd_dirs())];
         figures.into_iter().chain(shape).fold(job, |job, (name, value)| job.set(name, value))

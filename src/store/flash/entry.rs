@@ -7,9 +7,10 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use crate::error::{Error, Result, optional};
-use crate::store::area::{StoredPath, check_area, names_in, remove};
+use crate::store::area::{StoredPath, check_area, draft_of, names_in, remove};
 
 pub const MANIFEST: &str = "json";
+pub const TABLES: &str = "tables.mdb";
 
 /// The files that stand for one home file. Their names all start with `key` and a dot.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -70,6 +71,12 @@ impl Entry {
 
     pub fn file(&self, suffix: &str) -> PathBuf {
         self.first_area().join(format!("{}.{suffix}", self.key))
+    }
+
+    /// Removes what an entry without segments or journals has left, with no listing of the areas.
+    pub fn remove_clean_remains(&self) -> Result<()> {
+        let manifest = self.file(MANIFEST);
+        [self.file(TABLES), draft_of(&manifest), manifest].iter().try_for_each(|it| remove(it))
     }
 
     /// Removes the entry's files but those whose suffix `keep` accepts, and its lock.

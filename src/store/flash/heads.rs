@@ -71,9 +71,7 @@ impl Flash {
 
     pub fn room(&self, capacity: Option<u64>) -> Room {
         let room = |entry: super::Entry| -> Result<Room> {
-            let holdings = space::survey(&entry.areas)?;
-            let others = holdings.iter().filter(|holding| holding.key != entry.key);
-            let held = others.map(|holding| holding.bytes).sum();
+            let held = space::held_by_others(&entry, self.state.mapped.load(SeqCst))?;
             let capacity =
                 capacity.map_or_else(|| area::default_capacity(&entry.areas, held), Ok)?;
             let total = space::for_logs(capacity);

@@ -5,7 +5,6 @@
 //! file that was modified well after the marker's last touch was modified by someone else.
 
 use std::path::{Path, PathBuf};
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
@@ -22,7 +21,7 @@ pub const GRACE: i64 = 2_000_000_000;
 pub struct Heartbeat {
     marker: PathBuf,
     kept_up: Instant,
-    thread: Option<(Sender<()>, JoinHandle<()>)>,
+    thread: Option<(Sender<()>, helper::Handle<()>)>,
 }
 
 /// A touch that fails can only make recovery ask the user.
@@ -62,7 +61,7 @@ impl Drop for Heartbeat {
     fn drop(&mut self) {
         if let Some((alive, thread)) = self.thread.take() {
             drop(alive);
-            let _ = thread.join();
+            thread.join();
         }
     }
 }

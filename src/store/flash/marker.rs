@@ -6,12 +6,13 @@
 //! one on the file points to the first, for an open that has no SSD tier and a name elsewhere.
 
 use std::ffi::OsStr;
-use std::fs::Metadata;
+use std::fs::{File, Metadata};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::XattrFlags;
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::entry::Entry;
@@ -60,6 +61,12 @@ impl Marker {
         if home.metadata().is_ok_and(|found| Stamp::of(&found).is_same_file(file)) {
             let _ = rustix::fs::removexattr(home, POINTER);
         }
+    }
+
+    /// In doubt, it has.
+    pub fn has_pointer(file: &File) -> bool {
+        let found = rustix::fs::fgetxattr(file, POINTER, &mut [0u8; 0]);
+        !matches!(found, Err(Errno::NODATA | Errno::OPNOTSUPP))
     }
 
     /// The directory that `file` was in when it got a marker. A copy may have brought the

@@ -13,6 +13,8 @@ mod conflict;
 mod deletion;
 mod discovery;
 mod entry;
+mod estimate;
+pub mod glance;
 mod heads;
 mod heartbeat;
 mod journal;
@@ -32,7 +34,7 @@ mod writer;
 pub use append::Batch;
 pub use claim::Claim;
 pub use deletion::Doomed;
-pub use heads::Heads;
+pub use heads::{Heads, Room};
 pub use log::Group;
 pub use probe::Probe;
 pub use roster::{Part, Roster, hosts};
@@ -81,6 +83,8 @@ struct State {
     in_conflict: AtomicBool,
     /// Counts the times that log space was given up, which can foil a read under way.
     reclaims: AtomicU64,
+    /// Whether the mover will try to take the entry once data has to go there.
+    expected: AtomicBool,
     /// Set with the one warning. Nothing more is admitted.
     failed: AtomicBool,
     /// The [`Moment`] at which data last found no room.
@@ -123,8 +127,19 @@ impl Flash {
         self.link.is_set()
     }
 
+    /// Whether it does, or will try to once data has to go there.
+    #[inline]
+    pub fn is_expected(&self) -> bool {
+        // In this order, as the entry is taken before the mark is cleared.
+        self.state.expected.load(SeqCst) || self.is_owned()
+    }
+
+    pub fn set_expected(&self, expected: bool) {
+        self.state.expected.store(expected, SeqCst);
+    }
+
     pub fn is_usable(&self) -> bool {
-        self.is_owned() && !self.state.failed.load(SeqCst)
+        self.is_expected() && !self.state.failed.load(SeqCst)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -141,7 +156,7 @@ impl Flash {
     }
 
     /// Stops admitting data, with one warning for the node.
-    fn give_up(&self, error: &Error) {
+    pub fn give_up(&self, error: &Error) {
         if !self.state.failed.swap(true, SeqCst) {
             tracing::warn!("{error}; going on without the SSD tier");
         }

@@ -74,7 +74,7 @@ impl Roster {
         Roster { version: VERSION, file, shared, parts }
     }
 
-    fn path(directory: &Path, inode: u64) -> PathBuf {
+    pub(super) fn path(directory: &Path, inode: u64) -> PathBuf {
         directory.join(format!(".slacache-parts-{inode}"))
     }
 

@@ -1,7 +1,7 @@
 //! `ssd_capacity`, held across files and jobs.
 //!
-//! There is no ledger to go wrong: a part's length is its reservation, and the space in use is
-//! the sum over the areas, taken under a lock.
+//! A part's length is its reservation, and the space in use is the sum over the areas, taken under
+//! a lock. Where they hold many files, an [`Estimate`] stands in for most of these surveys.
 
 use std::time::SystemTime;
 
@@ -9,14 +9,20 @@ use hashbrown::{HashMap, HashSet};
 
 use super::claim::Claim;
 use super::entry::Entry;
-use super::log::{RECORD, segment_in};
-use super::manifest::Manifest;
+use super::estimate::Estimate;
+use super::log::{Log, RECORD, segment_in};
+use super::manifest::{Content, Manifest};
 use super::marker::Marker;
 use crate::error::{Context, Result, optional};
 use crate::extent::Extent;
 use crate::store::area::{self, StoredPath};
 use crate::store::lock::{self, LockFile};
 use crate::store::placed;
+
+const LOCK: &str = "space.lock";
+const LOCKED: Extent = Extent::new(0, 1);
+/// A full tier with more segments than this is given room for many more at once.
+const MANY_SEGMENTS: usize = 64;
 
 /// One segment of any entry, as the areas show it.
 pub struct Holding {
@@ -55,6 +61,16 @@ pub fn held(areas: &[StoredPath], holdings: &[Holding]) -> Result<u64> {
     parts.chain(holdings.iter().map(|holding| Ok(holding.bytes))).sum()
 }
 
+/// The bytes that other entries hold in the areas of `entry`, which has about `own`.
+pub fn held_by_others(entry: &Entry, own: u64) -> Result<u64> {
+    let lock_file = std::fs::File::open(entry.first_area().join(LOCK));
+    if let Some(estimate) = lock_file.ok().as_ref().and_then(Estimate::read) {
+        return Ok(estimate.held.saturating_sub(own));
+    }
+    let holdings = survey(&entry.areas)?;
+    Ok(holdings.iter().filter(|holding| holding.key != entry.key).map(|it| it.bytes).sum())
+}
+
 /// Tables and journals come out of the same capacity.
 pub fn for_logs(capacity: u64) -> u64 {
     capacity - capacity / 50
@@ -88,45 +104,64 @@ impl Space {
         may_evict_own: impl Fn(u32) -> bool,
         create: impl FnOnce(u64) -> Result<()>,
     ) -> Result<Grant> {
-        let path = self.entry.first_area().join("space.lock");
+        let path = self.entry.first_area().join(LOCK);
         if self.lock.is_none() {
             let file = area::private_file().create(true).open(&path).context("create", &path)?;
             self.lock = Some(LockFile::new(file));
         }
         let file = self.lock.as_ref().expect("opened above");
-        let _held =
-            lock::hold(file, Extent::new(0, 1), lock::Kind::Exclusive).context("lock", &path)?;
-
-        let holdings = survey(&self.entry.areas)?;
-        let mut held = held(&self.entry.areas, &holdings)?;
-        let capacity = match self.capacity {
-            Some(capacity) => capacity,
-            None => *self.capacity.insert(area::default_capacity(&self.entry.areas, held)?),
+        let _held = lock::hold(file, LOCKED, lock::Kind::Exclusive).context("lock", &path)?;
+        let (areas, capacity) = (&self.entry.areas, &mut self.capacity);
+        // Returns the room for logs, and the size of the segment.
+        let mut limits = |held| -> Result<(u64, u64)> {
+            let known = capacity.map_or_else(|| area::default_capacity(areas, held), Ok)?;
+            let for_logs = for_logs(*capacity.insert(known));
+            // Space is evicted and shared a segment at a time.
+            Ok((for_logs, wanted.min(for_logs / 8).max(RECORD)))
         };
-        let for_logs = for_logs(capacity);
-        // Space is evicted and shared a segment at a time.
-        let wanted = wanted.min(for_logs / 8).max(RECORD);
-        let mut passed_over = HashSet::new();
-        for (index, holding) in holdings.iter().enumerate() {
-            if held + wanted <= for_logs {
+
+        if let Some(estimate) = Estimate::read(file)
+            && let (for_logs, size) = limits(estimate.held)?
+            && estimate.held + size <= for_logs
+        {
+            estimate.after_reserving(size).write(file);
+            return create(size).map(|()| Grant::Segment(size));
+        }
+        let holdings = survey(areas)?;
+        let mut held = held(areas, &holdings)?;
+        let (for_logs, wanted) = limits(held)?;
+        let is_crowded = held + wanted > for_logs && holdings.len() > MANY_SEGMENTS;
+        let (slack, mut passed_over) = (if is_crowded { for_logs / 32 } else { 0 }, HashSet::new());
+        let last_of: HashMap<_, _> = holdings.iter().map(|it| (&it.key, it.segment)).collect();
+        for holding in &holdings {
+            if held + wanted + slack <= for_logs {
                 break;
             }
             if holding.key == self.entry.key {
-                if may_evict_own(holding.segment) {
+                if held + wanted > for_logs && may_evict_own(holding.segment) {
                     return Ok(Grant::EvictOwn(holding.segment));
                 }
             } else if !passed_over.contains(&holding.key) {
-                let last = holdings[index + 1..].iter().all(|later| later.key != holding.key);
-                if self.evict(holding, last).unwrap_or(false) {
+                if self.evict(holding, last_of[&holding.key] == holding.segment).unwrap_or(false) {
                     held -= holding.bytes;
                 } else {
                     passed_over.insert(&holding.key);
                 }
             }
         }
-        match wanted.min(for_logs.saturating_sub(held)) {
-            size if size < RECORD => Ok(Grant::Full),
-            size => create(size).map(|()| Grant::Segment(size)),
+        let size = wanted.min(for_logs.saturating_sub(held));
+        Estimate::after_survey(held + size, holdings.len()).write(file);
+        if size < RECORD { Ok(Grant::Full) } else { create(size).map(|()| Grant::Segment(size)) }
+    }
+
+    /// Notes that `bytes` of what was reserved are free again.
+    pub fn give_back(&self, bytes: u64) {
+        if let Some(file) = self.lock.as_ref().filter(|_| bytes > 0)
+            && let Ok(_held) = lock::hold(file, LOCKED, lock::Kind::Exclusive)
+            && let Some(mut estimate) = Estimate::read(file)
+        {
+            estimate.held = estimate.held.saturating_sub(bytes);
+            estimate.write(file);
         }
     }
 
@@ -143,9 +178,15 @@ impl Space {
         if last {
             Marker::remove_leftovers(&manifest.home.0, &other)?;
         }
-        manifest
-            .entry(&other)
-            .sweep(|suffix| !last && segment_in(suffix) != Some(holding.segment))?;
-        Ok(true)
+        let entry = manifest.entry(&other);
+        // A crash may have left files of any name.
+        if !matches!(manifest.content, Content::Clean { .. }) || entry.areas != other.areas {
+            return entry
+                .sweep(|it| !last && segment_in(it) != Some(holding.segment))
+                .map(|()| true);
+        }
+        let log = Log::new(entry);
+        (0..other.areas.len()).try_for_each(|at| area::remove(&log.path((at, holding.segment))))?;
+        if last { other.remove_clean_remains() } else { Ok(()) }.map(|()| true)
     }
 }

@@ -11,7 +11,7 @@ use hashbrown::HashSet;
 use super::claim::Claim;
 use super::commit::{Commit, Occasion};
 use super::conflict::Watch;
-use super::entry::Entry;
+use super::entry::{Entry, TABLES};
 use super::log::{Log, RECORD, segment_in};
 use super::manifest::{Content, Manifest};
 use super::marker::Marker;
@@ -25,7 +25,6 @@ use crate::settings::Settings;
 use crate::store::area::{self, Durability};
 use crate::store::{Stamp, Store};
 
-pub const TABLES: &str = "tables.mdb";
 /// What a table entry costs in memory, with LMDB's half-full and copied pages.
 const ENTRY_COST: u64 = 128;
 
@@ -43,6 +42,12 @@ pub struct Lease {
 impl Lease {
     pub fn holds_undrained(&self) -> bool {
         matches!(self.content, Content::Undrained(_))
+    }
+
+    pub fn forget_clean_data(&mut self) {
+        if !self.holds_undrained() {
+            self.content = Content::Empty;
+        }
     }
 }
 
@@ -153,6 +158,10 @@ impl Tier {
         }
         if !self.last_commit.stands() {
             self.evict(&self.writer.incomplete(self.flash()))?;
+        }
+        // An owner that died after a clean close has left the next segment, if anything.
+        if matches!(content, Content::Clean { .. }) && !self.writer.has_successor(self.flash()) {
+            return Ok(());
         }
         let segments = self.writer.segments();
         self.entry.sweep(|suffix| match (segment_in(suffix), content) {
@@ -285,6 +294,11 @@ impl Tier {
         Ok(true)
     }
 
+    /// The home file that clean data is a copy of.
+    pub fn stamp(&self) -> Stamp {
+        self.stamp
+    }
+
     /// Only what is read from this moment on may be kept as clean data.
     pub fn trusted_from(&self) -> Moment {
         self.trusted_from
@@ -398,6 +412,15 @@ impl Tier {
         }
     }
 
+    /// Only a tier that has failed may have files that the owner does not know of.
+    fn remove_all(&mut self) -> Result<()> {
+        if !self.flash().is_usable() {
+            return self.entry.sweep(|_| false);
+        }
+        self.writer.remove(&self.store.flash, &self.writer.segments())?;
+        self.entry.remove_clean_remains()
+    }
+
     fn leave(&mut self) -> Result<()> {
         if self.last_commit.stands() {
             return self.writer.finish(&self.store.flash);
@@ -416,7 +439,7 @@ impl Tier {
             && flash.undrained_bytes() == 0
             && flash.with_tables(|tables| tables.entries())? > 0;
         if !worth_keeping {
-            return if self.has_files { self.entry.sweep(|_| false) } else { Ok(()) };
+            return if self.has_files { self.remove_all() } else { Ok(()) };
         }
         self.writer.finish(flash)?;
         if self.changed {

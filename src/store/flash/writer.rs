@@ -69,6 +69,11 @@ impl Writer {
         self.segments.keys().copied().collect()
     }
 
+    /// Whether any server has a part of the segment that would be made next.
+    pub fn has_successor(&self, flash: &Flash) -> bool {
+        (0..self.entry.areas.len()).any(|server| flash.log().path((server, self.next)).exists())
+    }
+
     /// The segments that another job has evicted, or that were lost.
     pub fn incomplete(&self, flash: &Flash) -> Vec<u32> {
         let lacks_a_part = |(&number, segment): (&u32, &Segment)| {
@@ -129,15 +134,16 @@ impl Writer {
     pub fn remove(&mut self, flash: &Flash, numbers: &[u32]) -> Result<()> {
         flash.state.reclaims.fetch_add(1, SeqCst);
         self.heads.retain(|_, head| !numbers.contains(head));
-        let mut outcome = Ok(());
+        let (mut outcome, mut freed) = (Ok(()), 0);
         for &number in numbers {
-            for server in
-                self.segments.remove(&number).map_or(0..0, |segment| segment.group.servers())
-            {
+            let Some(segment) = self.segments.remove(&number) else { continue };
+            for server in segment.group.servers() {
                 outcome = outcome.and(flash.log().remove((server, number)));
             }
+            // An inherited one may have been evicted, and counted then.
+            freed += segment.size;
         }
-        outcome
+        outcome.map(|()| self.space.give_back(freed))
     }
 
     /// Makes every record durable.
@@ -187,6 +193,8 @@ impl Writer {
             }
         }
         self.heads.clear();
+        self.space
+            .give_back(self.segments.values().map(|it| it.size.saturating_sub(it.used)).sum());
         Ok(())
     }
 }

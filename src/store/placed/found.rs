@@ -4,10 +4,12 @@
 //! A part is the file's own only if it has the same owner, and its header names the description's
 //! id, stripes and inode. So neither a forged description nor a copied one reaches other data.
 
+use std::collections::VecDeque;
 use std::fs::{File, Metadata};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
 
 use super::format::{LONGEST, MAGIC};
 use super::part::{Header, Part};
@@ -39,6 +41,10 @@ pub struct Found {
     pub description: Description,
 }
 
+fn may_be_description(metadata: &Metadata) -> bool {
+    metadata.is_file() && (MAGIC.len() as u64..=LONGEST).contains(&metadata.len())
+}
+
 fn starts_with_magic(file: &File) -> std::io::Result<bool> {
     let mut start = [0; 2 * (MAGIC.len() + 1)];
     let len = match file.read_exact_at(&mut start, 0) {
@@ -58,10 +64,39 @@ impl Found {
             .map_or(Ok(None), |handle| Found::in_file(&handle, path, false))
     }
 
+    /// As `in_file`. A description is a new file from the start, so one that this process has lately
+    /// found to be ordinary need not be read again.
+    pub fn unless_known_as_ordinary(
+        file: &File,
+        metadata: &Metadata,
+        path: &Path,
+        readable: bool,
+    ) -> Result<Option<Found>> {
+        const MOST_KNOWN: usize = 64;
+        static ORDINARY: Mutex<VecDeque<[u64; 3]>> = Mutex::new(VecDeque::new());
+        let ordinary = || ORDINARY.lock().unwrap_or_else(PoisonError::into_inner);
+        if !may_be_description(metadata) {
+            return Ok(None);
+        }
+        // Without a birth time, the size tells it from a later file with the same inode number.
+        let born = Stamp::of(metadata).born.map_or(metadata.len(), |born| born as u64);
+        let identity = [metadata.dev(), metadata.ino(), born];
+        if ordinary().contains(&identity) {
+            return Ok(None);
+        }
+        let found = Found::in_file(file, path, readable)?;
+        if found.is_none() && readable {
+            let mut ordinary = ordinary();
+            ordinary.push_front(identity);
+            ordinary.truncate(MOST_KNOWN);
+        }
+        Ok(found)
+    }
+
     /// As `at`, for a `file` that is open already, though perhaps not `readable`.
     pub fn in_file(file: &File, path: &Path, readable: bool) -> Result<Option<Found>> {
         let metadata = file.metadata().context("examine", path)?;
-        if !(metadata.is_file() && (MAGIC.len() as u64..=LONGEST).contains(&metadata.len())) {
+        if !may_be_description(&metadata) {
             return Ok(None);
         }
         let same = PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()));

@@ -94,6 +94,7 @@ impl<'a> Job<'a> {
             .setting("hdd_bandwidth", "50M")
             .setting("hdd_servers", "8")
             .setting("hdd_stripe", "64K")
+            .setting("page_cache", "off")
     }
 
     /// Puts every stage on the path: a slow home, and an SSD tier that admits everything.

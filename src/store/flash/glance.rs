@@ -1,0 +1,90 @@
+//! The few look-ups that tell an open whether flash has anything of its file. Most files have
+//! nothing there, and their opens then leave the SSD tier alone until they need it.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+
+use hashbrown::HashMap;
+
+use super::lookup;
+use super::manifest::Manifest;
+use super::marker::Marker;
+use super::roster::Roster;
+use crate::clock::Moment;
+use crate::settings::Settings;
+use crate::store::area::StoredPath;
+use crate::store::{HomeFile, Stamp};
+
+/// The usable areas, as they were when this process first had all of them. Whoever goes on to use
+/// one checks it again.
+fn known_areas(settings: &Settings) -> Vec<StoredPath> {
+    static KNOWN: Mutex<Option<HashMap<Vec<PathBuf>, Vec<StoredPath>>>> = Mutex::new(None);
+    let (mut known, directories) =
+        (KNOWN.lock().unwrap_or_else(PoisonError::into_inner), settings.flash_dirs());
+    let known = known.get_or_insert_default();
+    known.get(directories).cloned().unwrap_or_else(|| {
+        let areas = lookup::usable_areas(settings);
+        if areas.len() == directories.len() && directories.iter().all(|it| it.is_absolute()) {
+            known.insert(directories.to_vec(), areas.clone());
+        }
+        areas
+    })
+}
+
+/// In doubt, it is.
+fn is_there(path: &Path) -> bool {
+    !path.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
+}
+
+/// A look at a directory that found no marker of a file.
+struct Unmarked {
+    directory: Stamp,
+    inode: u64,
+    /// From then on, any new name in the directory shows in its stamp.
+    trusted_from: Moment,
+    /// Whether the look was made after that.
+    is_trusted: bool,
+}
+
+/// A file server is slow to say that a name does not exist. So a process that opens one file again
+/// and again looks only while the directory changes.
+fn is_marked_beside(directory: &Path, inode: u64) -> bool {
+    static LAST: Mutex<Option<Unmarked>> = Mutex::new(None);
+    let mut last = LAST.lock().unwrap_or_else(PoisonError::into_inner);
+    let is_again = last.as_ref().is_some_and(|last| last.inode == inode);
+    let stamp = is_again.then(|| directory.metadata().ok().as_ref().map(Stamp::of)).flatten();
+    let (known, now) = (last.take().filter(|last| Some(last.directory) == stamp), Moment::now());
+    if known.as_ref().is_some_and(|known| known.is_trusted) {
+        *last = known;
+        return false;
+    }
+    if is_there(&Marker::path(directory, inode)) || is_there(&Roster::path(directory, inode)) {
+        return true;
+    }
+    let directory = stamp.unwrap_or_default();
+    let trusted_from = known.map_or(now.after(directory.blind_time()), |known| known.trusted_from);
+    *last = Some(Unmarked { directory, inode, trusted_from, is_trusted: now >= trusted_from });
+    false
+}
+
+/// Whether anything on the home file system leads from `file` to undrained data.
+pub fn is_marked_at_home(file: &std::fs::File, directory: &Path, inode: u64) -> bool {
+    Marker::has_pointer(file) || is_marked_beside(directory, inode)
+}
+
+/// The same for this node's flash.
+pub fn is_marked_on_flash(settings: &Settings, inode: u64) -> bool {
+    let areas = known_areas(settings);
+    areas.first().is_some_and(|first| is_there(&Roster::path(&first.0, inode)))
+        || areas.iter().any(|area| is_there(&Marker::path(&area.0, inode)))
+}
+
+pub fn has_areas(settings: &Settings) -> bool {
+    !known_areas(settings).is_empty()
+}
+
+/// Whether an earlier open has left an entry for `home`, which is as `file` says.
+pub fn has_entry(home: &HomeFile<'_>, file: &Stamp, settings: &Settings, node_slot: u32) -> bool {
+    let entry = lookup::entry_for(home, file, &known_areas(settings), node_slot);
+    is_there(&entry.file(Manifest::SUFFIX))
+}
