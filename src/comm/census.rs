@@ -16,7 +16,7 @@ struct Answer {
     host: u64,
     /// Every rank offers an arena, which saves a round of messages. Only leaders' are kept.
     arena: Handle,
-    note: [u64; 4],
+    note: [u64; 5],
 }
 
 pub struct Census {
@@ -26,7 +26,7 @@ pub struct Census {
 
 impl Census {
     /// Collective.
-    pub fn take(comm: &dyn Comm, host: Host, note: [u64; 4]) -> Census {
+    pub fn take(comm: &dyn Comm, host: Host, note: [u64; 5]) -> Census {
         let own = Arena::create();
         let arena = own.as_ref().map(Arena::handle).unwrap_or_default();
         let answers =
@@ -35,8 +35,13 @@ impl Census {
     }
 
     /// Every rank's note.
-    pub fn notes(&self) -> impl Iterator<Item = [u64; 4]> {
+    pub fn notes(&self) -> impl Iterator<Item = [u64; 5]> {
         self.answers.iter().map(|answer| answer.note)
+    }
+
+    /// Whether no rank before this one is on its host.
+    pub fn is_first_on_host(&self, rank: Rank) -> bool {
+        self.answers[..rank].iter().all(|other| other.host != self.answers[rank].host)
     }
 
     /// Stands for the hosts of all ranks, in order, and for which of them is `own`.

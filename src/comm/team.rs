@@ -5,6 +5,9 @@ use super::{Comm, Node, Reduction};
 use crate::error::Result;
 use crate::extent::Extent;
 
+/// So few ranks gather each other's values in less time than two exchanges take.
+const FEW_RANKS: usize = 8;
+
 pub struct Team {
     pub comm: Box<dyn Comm>,
     pub node: Node,
@@ -62,9 +65,12 @@ impl Team {
     ) -> ([u64; N], bool) {
         let mut mine = [0; Node::MOST_VALUES];
         mine[..N].copy_from_slice(&values);
-        if self.shares_memory() {
+        if self.shares_memory() || self.comm.size() <= FEW_RANKS {
             (mine[N], mine[N + 1]) = (extent.offset, extent.len);
-            let all = self.node.gather(&*self.comm, mine);
+            let all = match self.shares_memory() {
+                true => self.node.gather(&*self.comm, mine),
+                false => bytemuck::cast_slice(&self.comm.all_gather(&mine)).to_vec(),
+            };
             let extent = |of: &[u64]| Extent::new(of[N], of[N + 1]);
             let largest = |index| all.iter().map(|of| of[index]).fold(0, u64::max);
             let any = all.windows(2).any(|pair| related(extent(&pair[0]), extent(&pair[1])));

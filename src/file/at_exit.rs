@@ -120,6 +120,7 @@ pub fn finalize(progress: &dyn Fn()) {
         background.leave();
         background.team.barrier();
         background.stop();
+        drop(background.service().take());
     }
     // No rank waits before it has left every file, so their order cannot matter.
     for flush in &open {

@@ -27,9 +27,9 @@ impl Background {
     }
 
     /// For every rank, once all have left. Afterwards each node holds all the writes that it owns,
-    /// and no thread reads or sends a message.
+    /// and no thread reads. The service's last message is out once its registration is dropped.
     pub fn stop(&self) {
         self.observer.join_fetchers();
-        drop(self.service().take());
+        self.service().iter_mut().for_each(Registration::withdraw);
     }
 }

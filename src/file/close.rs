@@ -49,6 +49,7 @@ impl File {
             self.pipeline.frames.leave();
         }
         let failure = self.worker.take().and_then(|worker| worker.close().err());
+        drop(self.background.service().take());
         let (kept, lost) = failure.as_ref().map_or((false, false), |it| (it.kept, it.lost));
         let (store, mut moved) = (&self.pipeline.store, failure.map_or(Ok(()), |it| Err(it.error)));
         if let Some(error) =

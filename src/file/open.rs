@@ -25,7 +25,7 @@ use crate::shm::{Arena, largest_file};
 use crate::stage::{Attachment, Budget, Mover, Pipeline, Vacancy, Worker};
 use crate::store::flash::glance;
 use crate::store::flash::recovery::{self, Standing};
-use crate::store::{Access, Grain, HomeFile, Store};
+use crate::store::{Access, Facts, Grain, HomeFile, Store};
 use crate::twophase::Rounds;
 
 /// `romio_cb_read` and `romio_cb_write`.
@@ -73,7 +73,7 @@ fn agree_on_settings(
     comm: &(dyn Comm + 'static),
     sources: &Sources,
     host: Host,
-    [address, number]: connect::Note,
+    [address, number, inode]: [u64; 3],
 ) -> Result<(Settings, Census)> {
     const INVALID: u64 = 0;
     let resolved = sources.resolve();
@@ -81,7 +81,7 @@ fn agree_on_settings(
     let digest = shown
         .iter()
         .fold(INVALID, |seed, (_, value)| xxh3_64_with_seed(value.as_bytes(), seed) | 1);
-    let census = Census::take(comm, host, [digest, largest_file(), address, number]);
+    let census = Census::take(comm, host, [digest, largest_file(), address, number, inode]);
     let valid = census.notes().all(|[other, ..]| other != INVALID);
     let (settings, warnings) = if valid { resolved? } else { comm.agree(resolved)? };
     if census.notes().any(|[other, ..]| other != digest) {
@@ -228,28 +228,26 @@ struct Findings {
 }
 
 impl Findings {
-    /// Collective. `hosts` stands for those of all ranks, if the nodes need slots.
-    fn gather(team: &Team, access: &Access, settings: &Settings, hosts: Option<u64>) -> Findings {
-        let (facts, leads) = (access.facts.expect("rank 0 has sent them"), team.node.is_leader());
-        let mut is_marked =
-            facts.is_marked || leads && glance::is_marked_on_flash(settings, facts.inode);
-        let mut slot = None;
-        if !team.shares_memory() && (facts.is_marked || settings.ssd_dirs.is_some()) {
+    /// Collective. If the nodes need slots, `slot` is what all remember, and `hosts` stands for
+    /// those of all ranks.
+    fn gather(
+        team: &Team,
+        access: &Access,
+        settings: &Settings,
+        slot: Option<(Option<Slot>, u64)>,
+    ) -> Findings {
+        let Facts { is_marked, size, .. } = access.facts.expect("rank 0 has sent them");
+        if is_marked && !team.shares_memory() {
             // Only the node that holds undrained data may reach it, so each tries before any gives up.
-            if is_marked && leads {
+            if team.node.is_leader() {
                 let _ = recovery::catch_up_with(&HomeFile::named(access.path()), settings);
             }
-            let known = hosts.and_then(|hosts| node_slots::remembered(settings, hosts));
-            let [marks, unknown] = team.sum([is_marked, known.is_none()].map(u64::from));
-            is_marked = marks > 0;
-            slot = hosts.map(|hosts| {
-                known
-                    .filter(|_| unknown == 0)
-                    .unwrap_or_else(|| node_slots::find(team, settings, hosts))
-            });
+            team.barrier();
         }
+        let slot = slot
+            .map(|(known, hosts)| known.unwrap_or_else(|| node_slots::find(team, settings, hosts)));
         let is_plain = !is_marked && access.placed().is_none() && settings.drain == Drain::Sync;
-        Findings { is_marked, size: is_plain.then_some(facts.size), slot }
+        Findings { is_marked, size: is_plain.then_some(size), slot }
     }
 }
 
@@ -257,15 +255,28 @@ impl File {
     /// Collective.
     pub fn open(comm: Box<dyn Comm>, options: Options) -> Result<File> {
         let Options { path, mode, sources, hints, host, service } = options;
-        let (mut settings, census) =
-            agree_on_settings(&*comm, &sources, host, connect::note(service.as_deref()))?;
+        let (rank, [address, number]) = (comm.rank(), connect::note(service.as_deref()));
+        let mut approach = place::Approach::begin(rank, &path, mode);
+        let note = [address, number, approach.inode.unwrap_or(0)];
+        let (mut settings, census) = agree_on_settings(&*comm, &sources, host, note)?;
         let largest_file = census.notes().map(|[_, limit, ..]| limit).fold(u64::MAX, u64::min);
         let notes: Vec<connect::Note> =
-            census.notes().map(|[.., address, number]| [address, number]).collect();
+            census.notes().map(|[.., address, number, _]| [address, number]).collect();
+        let inode = census.notes().next().map(|[.., inode]| inode).filter(|&inode| inode != 0);
 
-        let approach = place::Approach::begin(comm.rank(), &path, mode, &settings);
-        let (mut news, hosts) = (approach.news(), census.hosts(comm.rank()));
+        let (leads, hosts) = (census.is_first_on_host(rank), census.hosts(rank));
+        if rank == 0 {
+            approach.examine(mode, &settings);
+        } else if inode.is_some() && (leads || !hints.deferred_open) {
+            approach.open_early();
+        }
+        let inode = inode.or(approach.new_inode());
+        let is_marked = leads && inode.is_some_and(|it| glance::is_marked_on_flash(&settings, it));
+        let slot = node_slots::remembered(&settings, hosts);
+        let [a, b, c, d] = approach.news(is_marked);
+        let mut news = [slot.is_none().into(), a, b, c, d];
         let grouped = census.group(&*comm, &hints.aggregators, &mut news);
+        let [lacks_slot, news @ ..] = news;
         let access = approach.end(&*comm, news)?;
         if access.placed().is_some() {
             // Flash is part of such a file, and no cache in front of it.
@@ -283,7 +294,8 @@ impl File {
         let writes_through =
             mode.write && connection.is_none() && settings.visibility == Visibility::Immediate;
         let needs_slots = !team.shares_memory() && settings.ssd_dirs.is_some() && !writes_through;
-        let findings = Findings::gather(&team, &access, &settings, needs_slots.then_some(hosts));
+        let slot = needs_slots.then_some((slot.filter(|_| lacks_slot == 0), hosts));
+        let findings = Findings::gather(&team, &access, &settings, slot);
         // The node's memory is one file, and the SSD tier's tables map twice as much.
         settings.memory.0 = settings.memory.0.min(largest_file / 4 / team.node.size as u64);
         let budget = Budget::new(&settings, team.node.size, hints.collective_buffer);
@@ -302,9 +314,6 @@ impl File {
                 Blueprint { team: &team, settings: &settings, budget, grains: &rounds.grains };
             let stages = Stages::new(&mut arena, access, connection, plan)?;
             let (worker, standing) = if team.node.is_leader() {
-                if mode.write && settings.ssd_dirs.is_some() && team.comm.rank() == 0 {
-                    stages.background.cluster.pipeline.store.home.announce_writer();
-                }
                 // The SSD tier takes about ten descriptors, which the program may need.
                 let ssd_dirs = settings.ssd_dirs.clone().filter(|_| !crowded);
                 stages.lead(

@@ -1,6 +1,10 @@
-//! The start of an open: rank 0 creates the file or finds it, and tells the others if it is placed.
+//! The start of an open: rank 0 creates the file or finds it, and tells the others what it is like.
+//!
+//! Most files are there already. The other ranks then open them while rank 0 takes a closer look.
 
 use std::path::Path;
+
+use rustix::fs::OFlags;
 
 use super::Mode;
 use crate::comm::{Comm, Host};
@@ -15,19 +19,23 @@ fn open_first(
     access: &mut Access,
     mode: Mode,
     settings: &Settings,
+    is_there: bool,
     created: &mut bool,
 ) -> Result<Option<Found>> {
     let layout = settings.layout.as_ref().filter(|_| mode.create);
-    if let Some(layout) = layout {
+    if let Some(layout) = layout.filter(|_| !is_there) {
         *created = placed::create(access.path(), layout, settings)?;
     }
-    if mode.create && !*created {
+    if mode.create && !(is_there || *created) {
         access.create(mode.exclusive)?;
     }
     let found = access.find_parts()?;
     if layout.is_some() && found.is_none() {
         let name = access.path().display();
         logging::warn_once(format!("{name} stays an ordinary file: layout places only new ones"));
+    }
+    if mode.write && settings.ssd_dirs.is_some() && found.is_none() {
+        access.announce_writer();
     }
     Ok(found)
 }
@@ -43,35 +51,56 @@ fn join(rank: usize, path: &Path, text: &str, write: bool, owner: u32) -> Result
     })
 }
 
-pub(super) type News = [u64; 6];
+/// Whether the file is anything but an ordinary one, and its [`Facts`].
+pub(super) type News = [u64; 4];
 
 /// What a rank knows of the file before it has heard from the others.
 pub(super) struct Approach {
     access: Access,
+    /// Only in rank 0, and only if the file was there.
+    pub inode: Option<u64>,
     first: Result<Option<Found>>,
     created: bool,
 }
 
 impl Approach {
-    pub fn begin(rank: usize, path: &Path, mode: Mode, settings: &Settings) -> Approach {
-        let (mut access, mut created) = (Access::new(path, mode.read, mode.write), false);
-        let first = match rank {
-            0 => open_first(&mut access, mode, settings, &mut created),
-            _ => Ok(None),
-        };
-        Approach { access, first, created }
+    /// It changes nothing, so the settings need not be known to be good.
+    pub fn begin(rank: usize, path: &Path, mode: Mode) -> Approach {
+        let mut access = Access::new(path, mode.read, mode.write);
+        let looks = rank == 0 && !(mode.create && mode.exclusive);
+        let inode = looks.then(|| access.open_if_there()).flatten();
+        Approach { access, inode, first: Ok(None), created: false }
     }
 
-    /// What this rank has found. The first word says whether that is anything but an ordinary file.
-    pub fn news(&self) -> News {
-        let [a, b, c, d, e] = self.access.facts.map_or([0; 5], Facts::to_words);
-        [(!matches!(self.first, Ok(None))).into(), a, b, c, d, e]
+    /// For rank 0.
+    pub fn examine(&mut self, mode: Mode, settings: &Settings) {
+        let is_there = self.inode.is_some();
+        self.first = open_first(&mut self.access, mode, settings, is_there, &mut self.created);
     }
 
-    /// Collective, unless the file is an ordinary one. `news` is rank 0's. Only that rank has the
-    /// home file open afterwards; the parts, all ranks.
+    /// For rank 0: the inode number of a file that it has made. A removed file may have had it.
+    pub fn new_inode(&self) -> Option<u64> {
+        self.access.new_inode()
+    }
+
+    /// For any other rank, once rank 0 has found the file there. A failure is met again later.
+    pub fn open_early(&self) {
+        let _ = self.access.open(OFlags::empty());
+    }
+
+    /// What this rank has found, on its node's flash too.
+    pub fn news(&self, is_marked_on_flash: bool) -> News {
+        let [size, marked, pace] = self.access.facts.map_or([0; 3], Facts::to_words);
+        // No node has looked for a file that another program made a moment ago.
+        let is_unseen =
+            self.access.facts.is_some() && self.inode.is_none() && self.new_inode().is_none();
+        let is_special = !matches!(self.first, Ok(None));
+        [is_special.into(), size, marked | u64::from(is_marked_on_flash || is_unseen), pace]
+    }
+
+    /// Collective, unless the file is an ordinary one. `news` has the largest of all ranks'.
     pub fn end(self, comm: &(dyn Comm + 'static), news: News) -> Result<Access> {
-        let (Approach { mut access, first, created }, [is_special, facts @ ..]) = (self, news);
+        let (Approach { mut access, first, created, .. }, [is_special, facts @ ..]) = (self, news);
         access.facts = Some(Facts::from_words(facts));
         if is_special == 0 {
             return Ok(access);

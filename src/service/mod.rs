@@ -42,18 +42,15 @@ struct State {
     opens: HashMap<OpenId, Open>,
     /// The open whose ranks can wake the thread. The others wait for the end of its pause.
     latest: Option<Arc<Served>>,
-    /// `None` while there is no open.
-    thread: Option<helper::Handle<()>>,
+    is_running: bool,
 }
 
 /// One process's service. It has a thread only while the process leads a node of some open.
 pub struct Service {
     pub endpoint: Arc<Endpoint>,
     state: Mutex<State>,
-    /// Notified when an open that is closing has had its loans repaid.
-    repaid: Condvar,
-    /// Held while the thread is started or stopped.
-    lifecycle: Mutex<()>,
+    /// Notified when an open that is closing has had its loans repaid, and when the thread ends.
+    changed: Condvar,
 }
 
 /// An open's place in the service.
@@ -65,8 +62,8 @@ pub struct Registration {
 
 impl Service {
     pub fn new(network: Box<dyn Network>) -> Arc<Service> {
-        let (state, repaid, lifecycle) = Default::default();
-        Arc::new(Service { endpoint: Arc::new(Endpoint::new(network)), state, repaid, lifecycle })
+        let (state, changed) = Default::default();
+        Arc::new(Service { endpoint: Arc::new(Endpoint::new(network)), state, changed })
     }
 
     fn state(&self) -> MutexGuard<'_, State> {
@@ -75,12 +72,13 @@ impl Service {
 
     /// Answers requests for `served` from now on.
     pub fn register(self: &Arc<Service>, served: Served) -> Result<Registration> {
-        let (_lifecycle, mut state) = (self.lifecycle.lock(), self.state());
+        let mut state = self.state();
         let (open, served) = (served.peers().connection.open, Arc::new(served));
-        if state.thread.is_none() {
+        if !state.is_running {
             let service = self.clone();
-            let thread = helper::spawn("service", move || service.run());
-            state.thread = Some(thread.context("start a thread for", served.path())?);
+            helper::spawn("service", move || service.run())
+                .context("start a thread for", served.path())?;
+            state.is_running = true;
         }
         state.opens.insert(open, Open::new(served.clone()));
         state.latest.replace(served.clone()).inspect(|it| it.peers().tasks.wake_up().notify());
@@ -92,9 +90,13 @@ impl Service {
         let _ = rustix::thread::set_current_timer_slack(std::num::NonZero::new(1000));
         let (queues, mut sends) = (Queues::new(), Vec::<Box<dyn Transfer>>::new());
         let (mut last_work, mut last_tick) =
-            (Moment(Moment::now().0 - crate::knob("SV", 0) * 1000), Moment::now());
+            (Moment(Moment::now().0 - crate::knob("SV", 4000) * 1000), Moment::now());
         loop {
             let mut state = self.state();
+            if state.latest.is_none() && sends.is_empty() {
+                state.is_running = false;
+                return self.changed.notify_all();
+            }
             let latest = state.latest.clone();
             let wake_up = latest.as_ref().map(|served| served.peers().tasks.wake_up());
             let ticket = wake_up.map(|event| event.ticket());
@@ -103,9 +105,6 @@ impl Service {
             drop(state);
             sends.extract_if(.., |send| send.is_done()).for_each(|send| drop(send.finish()));
             let Some((wake_up, ticket)) = wake_up.zip(ticket) else {
-                if sends.is_empty() {
-                    return;
-                }
                 std::thread::sleep(PAUSES.0);
                 continue;
             };
@@ -143,7 +142,7 @@ impl Service {
                 open.receive(sender, header, message, queues, sends);
                 busy = Some(open.served.clone());
                 if open.is_closing {
-                    self.repaid.notify_all();
+                    self.changed.notify_all();
                 }
             }
         }
@@ -156,21 +155,27 @@ impl Service {
     }
 }
 
-impl Drop for Registration {
-    /// No rank may still be making requests, and each must have repaid its loan.
-    fn drop(&mut self) {
+impl Registration {
+    /// Answers no more requests. No rank may still be making any, and each must have repaid its
+    /// loan. If this was the last open, the thread ends meanwhile, and the drop waits for that.
+    pub fn withdraw(&mut self) {
         let Registration { service, open, .. } = self;
-        let _lifecycle = service.lifecycle.lock();
         // A repayment that another node's service has sent may still be on its way.
         let has_loans = |state: &mut State| state.opens.get_mut(open).is_some_and(Open::close);
         let mut state =
-            service.repaid.wait_while(service.state(), has_loans).expect("as for the state");
-        state.opens.remove(open);
-        let next = state.opens.values().next().map(|open| open.served.clone());
-        let thread = state.thread.take_if(|_| next.is_none());
-        std::mem::replace(&mut state.latest, next)
-            .inspect(|it| it.peers().tasks.wake_up().notify());
-        drop(state);
-        thread.map(helper::Handle::join);
+            service.changed.wait_while(service.state(), has_loans).expect("as for the state");
+        if state.opens.remove(open).is_some() {
+            let next = state.opens.values().next().map(|open| open.served.clone());
+            std::mem::replace(&mut state.latest, next)
+                .inspect(|it| it.peers().tasks.wake_up().notify());
+        }
+    }
+}
+
+impl Drop for Registration {
+    fn drop(&mut self) {
+        self.withdraw();
+        let is_ending = |state: &mut State| state.opens.is_empty() && state.is_running;
+        drop(self.service.changed.wait_while(self.service.state(), is_ending));
     }
 }

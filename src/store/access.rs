@@ -1,6 +1,6 @@
 //! The way to a home file: its name, its descriptor and, if it is placed, its parts.
 
-use std::fs::File;
+use std::fs::{File, Metadata};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
@@ -25,23 +25,19 @@ pub struct Grain {
 /// What rank 0 finds at the open. The other ranks take its word, and so spare the file server.
 #[derive(Clone, Copy, Debug)]
 pub struct Facts {
-    pub inode: u64,
     pub size: u64,
-    /// Whether anything beside the file, or on it, leads to undrained data.
+    /// Whether anything may lead to undrained data.
     pub is_marked: bool,
     pub(super) pace: Pace,
 }
 
 impl Facts {
-    /// None reaches 2⁶³.
-    pub fn to_words(self) -> [u64; 5] {
-        let (high, low) = (self.inode >> 32, self.inode & u64::from(u32::MAX));
-        [high, low, self.size, self.is_marked.into(), self.pace as u64]
+    pub fn to_words(self) -> [u64; 3] {
+        [self.size, self.is_marked.into(), self.pace as u64]
     }
 
-    pub fn from_words([high, low, size, marked, pace]: [u64; 5]) -> Facts {
-        let pace = Pace::ALL[pace as usize];
-        Facts { inode: high << 32 | low, size, is_marked: marked != 0, pace }
+    pub fn from_words([size, marked, pace]: [u64; 3]) -> Facts {
+        Facts { size, is_marked: marked != 0, pace: Pace::ALL[pace as usize] }
     }
 }
 
@@ -55,6 +51,8 @@ pub struct Access {
     placed: Option<Placed>,
     /// The file as it was when this open created it.
     pub(super) created: Option<Stamp>,
+    /// Between `open_if_there` and `find_parts`.
+    at_open: Option<Metadata>,
     pub facts: Option<Facts>,
 }
 
@@ -73,6 +71,7 @@ impl Access {
             file: OnceLock::new(),
             placed: None,
             created: None,
+            at_open: None,
             facts: None,
         }
     }
@@ -117,10 +116,21 @@ impl Access {
         Ok(())
     }
 
+    /// Opens the file if it is there, and returns its inode number.
+    pub fn open_if_there(&mut self) -> Option<u64> {
+        self.at_open = self.open(OFlags::empty()).ok()?.metadata().ok();
+        self.at_open.as_ref().map(Metadata::ino)
+    }
+
+    /// The inode number, if this open has made the file.
+    pub fn new_inode(&self) -> Option<u64> {
+        self.created.map(|created| created.inode)
+    }
+
     /// Opens the file and, if it turns out to be placed, checks and opens its parts.
     pub fn find_parts(&mut self) -> Result<Option<Found>> {
-        let file = self.open(OFlags::empty())?;
-        let metadata = file.metadata().context("examine", &self.path)?;
+        let (known, file) = (self.at_open.take(), self.open(OFlags::empty())?);
+        let metadata = known.map_or_else(|| file.metadata(), Ok).context("examine", &self.path)?;
         let is_readable = fcntl_getfl(file).is_ok_and(|flags| !flags.contains(OFlags::WRONLY));
         let found = Found::unless_known_as_ordinary(file, &metadata, &self.path, is_readable)?;
         let placed = found.as_ref().map(|found| found.open(self.is_writable())).transpose()?;
@@ -132,7 +142,7 @@ impl Access {
         let name = descriptor::alias(file).read_link().ok().filter(|_| metadata.nlink() > 0);
         let directory = name.as_deref().and_then(Path::parent);
         let is_marked = directory.is_none_or(|it| is_marked_at_home(file, it, metadata.ino()));
-        self.facts = Some(Facts { inode: metadata.ino(), size: metadata.len(), is_marked, pace });
+        self.facts = Some(Facts { size: metadata.len(), is_marked, pace });
         self.placed = placed;
         Ok(found)
     }

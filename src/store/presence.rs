@@ -6,8 +6,8 @@
 
 use std::hash::{BuildHasher, RandomState};
 
-use super::Home;
 use super::lock::{self, Kind};
+use super::{Access, Home};
 use crate::clock::Moment;
 use crate::extent::Extent;
 
@@ -15,17 +15,19 @@ use crate::extent::Extent;
 const ROOM: Extent = Extent::new(Extent::LIMIT - (1 << 22), 1 << 21);
 const TRIES: usize = 3;
 
-impl Home {
+impl Access {
     /// It lasts until the file is closed. Where it fails, this open counts as an outside program.
     pub fn announce_writer(&self) {
-        let Ok(file) = self.lockable() else { return };
+        let Some(file) = self.if_open() else { return };
         let try_a_byte = |_| {
             let byte = ROOM.offset + RandomState::new().hash_one(Moment::now().0) % ROOM.len;
             lock::try_set(file, Extent::new(byte, 1), Kind::Exclusive).unwrap_or(true)
         };
         (0..TRIES).any(try_a_byte);
     }
+}
 
+impl Home {
     pub(super) fn has_other_writers(&self) -> bool {
         self.lockable().is_ok_and(|file| lock::is_taken(file, ROOM).unwrap_or(false))
     }

@@ -1,6 +1,7 @@
 //! The few look-ups that tell an open whether flash has anything of its file. Most files have
 //! nothing there, and their opens then leave the SSD tier alone until they need it.
 
+use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
@@ -46,9 +47,11 @@ struct Unmarked {
     is_trusted: bool,
 }
 
+/// Whether anything on the home file system leads from `file`, in `directory`, to undrained data.
+///
 /// A file server is slow to say that a name does not exist. So a process that opens one file again
-/// and again looks only while the directory changes.
-fn is_marked_beside(directory: &Path, inode: u64) -> bool {
+/// and again looks only while the directory changes, as it does with any new marker or move.
+pub fn is_marked_at_home(file: &File, directory: &Path, inode: u64) -> bool {
     static LAST: Mutex<Option<Unmarked>> = Mutex::new(None);
     let mut last = LAST.lock().unwrap_or_else(PoisonError::into_inner);
     let is_again = last.as_ref().is_some_and(|last| last.inode == inode);
@@ -58,18 +61,16 @@ fn is_marked_beside(directory: &Path, inode: u64) -> bool {
         *last = known;
         return false;
     }
-    if is_there(&Marker::path(directory, inode)) || is_there(&Roster::path(directory, inode)) {
+    if Marker::has_pointer(file)
+        || is_there(&Marker::path(directory, inode))
+        || is_there(&Roster::path(directory, inode))
+    {
         return true;
     }
     let directory = stamp.unwrap_or_default();
     let trusted_from = known.map_or(now.after(directory.blind_time()), |known| known.trusted_from);
     *last = Some(Unmarked { directory, inode, trusted_from, is_trusted: now >= trusted_from });
     false
-}
-
-/// Whether anything on the home file system leads from `file` to undrained data.
-pub fn is_marked_at_home(file: &std::fs::File, directory: &Path, inode: u64) -> bool {
-    Marker::has_pointer(file) || is_marked_beside(directory, inode)
 }
 
 /// The same for this node's flash.
