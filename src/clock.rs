@@ -27,6 +27,10 @@ impl Moment {
         Moment::now().since(self)
     }
 
+    pub fn before(self, lead: Duration) -> Moment {
+        Moment(self.0.saturating_sub(lead.as_nanos() as u64))
+    }
+
     pub fn after(self, delay: Duration) -> Moment {
         Moment(self.0.saturating_add(delay.as_nanos() as u64))
     }

@@ -41,7 +41,3 @@ pub mod span;
 pub mod stats;
 pub mod text;
 pub mod units;
-
-pub fn knob(name: &str, default: u64) -> u64 {
-    std::env::var(format!("K_{name}")).ok().and_then(|it| it.parse().ok()).unwrap_or(default)
-}

@@ -157,6 +157,10 @@ counters! {
     cache_miss_bytes,
     /// Requested bytes that went around the cache or the write-behind buffer.
     bypassed,
+    /// The part of those that reads sent around the cache, which had been found not to pay.
+    cache_declined,
+    /// Bytes of critical reads that were not copied to flash, which would have slowed them down.
+    flash_declined,
     /// Bytes between written pieces that were read and written back with them.
     gaps_filled,
     /// Bytes loaded before anybody asked for them.
@@ -245,6 +249,15 @@ impl fmt::Display for Summary {
                  lifted, {heads_dropped} dropped",
                 size(read_ahead)
             )?;
+        }
+        for (bytes, remark) in [
+            (totals.gaps_filled, "of gaps were read and written back"),
+            (totals.cache_declined, "were read around the cache, which did not pay"),
+            (totals.flash_declined, "were not copied to flash, which did not pay"),
+        ] {
+            if bytes > 0 {
+                writeln!(out, "  {} {remark}", size(bytes))?;
+            }
         }
         if *nodes > 1 {
             let [local, shipped] = [self.served_locally, totals.shipped].map(size);

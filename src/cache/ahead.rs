@@ -108,7 +108,7 @@ impl Cache {
         // A node that times its own reads sees only its share of the disks.
         let is_told = home.meters.read.is_told();
         let sharers = if is_told { 1 } else { self.cluster.partition.aggregators() };
-        (per_byte / 2.0 / sharers as f64).min(crate::knob("PACE", 1500) as f64 * 1e-12)
+        (per_byte / 2.0 / sharers as f64).min(LONGEST_HEAD_START)
     }
 
     /// Queues the uncached blocks of `places`. Returns whether there was room for all.
@@ -165,10 +165,7 @@ impl Cache {
         let depth = match expected {
             Use::Scattered(ranks) => ranks.max(DEPTH),
             // A thread that has read a head is away for a while, copying it.
-            _ => {
-                crate::knob("DEPTH", 2) as usize
-                    + crate::knob("HD", 1) as usize * usize::from(self.pipeline.takes_heads())
-            }
+            _ => DEPTH + usize::from(self.pipeline.takes_heads()),
         };
         let missing = [Tier::Home, Tier::Flash].map(|tier| {
             let waiting = lanes.queues[tier as usize].len();
@@ -221,14 +218,10 @@ impl Cache {
         let most = match (tier, end) {
             (Tier::Flash, _) => block.count(FLASH_SECTION).max(1),
             // Other nodes' reads come between any two sections, so each costs a seek.
-            (Tier::Home, _) if !self.cluster.is_alone() => {
-                block.count(crate::knob("SEC", 8) << 20).max(least)
-            }
+            (Tier::Home, _) if !self.cluster.is_alone() => block.count(SECTION.1).max(least),
             (Tier::Home, Some(_)) => least,
             (Tier::Home, None) => {
-                ((queue.len() / SECTIONS).min(block.count(crate::knob("SEC", 8) << 20)) / least)
-                    .max(1)
-                    * least
+                ((queue.len() / SECTIONS).min(block.count(SECTION.1)) / least).max(1) * least
             }
         };
         while section.len() < most
@@ -254,6 +247,8 @@ impl Cache {
         }
         while let section @ [_, ..] = &self.next_section(tier, None)[..] {
             self.load(section, Readers::Stream);
+            let bytes = section.len() as u64 * self.pipeline.budget.block.bytes();
+            self.with_trial(|trial, now| trial.read_ahead(now, bytes));
         }
     }
 
@@ -296,6 +291,7 @@ impl Cache {
                 true => self.pipeline.read_home(pieces, readers),
                 false => self.pipeline.read(pieces, readers),
             });
+            self.with_trial(|trial, now| trial.read_ahead(now, bytes));
         }
     }
 

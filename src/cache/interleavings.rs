@@ -31,7 +31,7 @@ fn cached_block_is_never_older_than_a_returned_write_and_no_frame_is_lost() {
             let read = |cell: &Cell| {
                 cell.check(|bytes| {
                     let request = Request::new(Strided::contiguous(cell.extent), bytes);
-                    cache.read(request.walk(), Readers::Processes(2)).unwrap();
+                    cache.read(&request, Readers::Processes(2)).unwrap();
                 })
             };
             let [first, second] = cells.each_ref().map(|cell| {

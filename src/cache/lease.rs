@@ -7,7 +7,7 @@ use crate::cluster::Reading;
 use crate::error::Result;
 use crate::extent::{BlockId, Extent};
 use crate::shm::FrameId;
-use crate::span::{Copier, Piece};
+use crate::span::{Copier, Piece, total_bytes};
 use crate::stage::Readers;
 
 struct Held {
@@ -25,12 +25,15 @@ pub struct Lease<'c> {
     readers: Readers,
     /// Whether other nodes read their domains for this one.
     aggregated: bool,
+    /// Whether its loads count in the [trial](super::trial).
+    pub(super) on_trial: bool,
 }
 
 impl Cache {
     /// Each mention of a block counts as a reference, if blocks are to be kept at all.
     pub(super) fn lease(&self, blocks: &[BlockId], keep: bool, readers: Readers) -> Lease<'_> {
-        let mut lease = Lease { cache: self, held: Vec::new(), readers, aggregated: false };
+        let mut lease =
+            Lease { cache: self, held: Vec::new(), readers, aggregated: false, on_trial: false };
         lease.add(blocks, keep);
         lease
     }
@@ -125,7 +128,14 @@ impl Lease<'_> {
             }
             drop(state);
             if !claimed.is_empty() {
-                let read = |pieces: &[Piece<'_>]| self.cache.pipeline.read(pieces, self.readers);
+                let read = |pieces: &[Piece<'_>]| {
+                    let read = || self.cache.pipeline.read(pieces, self.readers);
+                    if self.on_trial {
+                        self.cache.timed_miss(total_bytes(pieces), read)
+                    } else {
+                        read()
+                    }
+                };
                 self.cache.load_by(&claimed, self.aggregated, read);
             } else if waiting {
                 loaded.wait(ticket, None);

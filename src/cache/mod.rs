@@ -16,9 +16,11 @@ mod read;
 mod segment_list;
 mod state;
 mod timetable;
+mod trial;
 
 pub use ahead::{Fetchers, Use};
 pub use read::Sharing;
+pub use trial::Phase;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
@@ -56,6 +58,7 @@ pub struct Cache {
     keeper: keep::Keeper,
     /// Held while a section is prepared. It says when the next may be issued.
     turn: Locked<Table<Moment>>,
+    trial: Locked<Table<trial::Trial>>,
     signals: Shared<Signals>,
 }
 
@@ -72,6 +75,7 @@ impl Cache {
             lifter: lift::Lifter::new(arena, settings)?,
             keeper: keep::Keeper::new(arena, settings)?,
             turn: Locked::new(arena.table(1)?, arena)?,
+            trial: Locked::new(arena.table(1)?, arena)?,
             state: Locked::new(state, arena)?,
             signals: arena.shared()?,
         })

@@ -4,14 +4,15 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::Cache;
 use super::lease::Lease;
+use super::trial::{Phase, Trial};
 use crate::clock::Moment;
-use crate::cluster::Reader;
+use crate::cluster::{Reader, Reading};
 use crate::comm::Team;
 use crate::error::Result;
 use crate::extent::{BlockId, Extent, Operation};
-use crate::request::Walk;
-use crate::span::{Piece, copy_all, stream_all};
-use crate::stage::Readers;
+use crate::request::{Request, Strided, Walk};
+use crate::span::{Piece, copy_all, stream_all, total_bytes};
+use crate::stage::{LARGE_READ, Readers};
 use crate::twophase::{Rounds, Survey};
 
 /// A request of this size outgrows one core's share of the CPU's cache.
@@ -52,21 +53,82 @@ impl Cache {
         Ok(())
     }
 
+    /// Whether independent reads like `request` are on trial. Small ones always gain, and so do a
+    /// loop's, and those from a home that the user calls slow.
+    fn is_on_trial(&self, request: &Strided) -> bool {
+        request.mean_piece().min(request.len()) >= LARGE_READ
+            && self.protected_since() == Moment::NEVER
+            && !self.pipeline.store.home.meters.read.is_declared_slow()
+    }
+
+    /// How far the cache has proved itself for independent reads like `request`.
+    pub fn phase_of(&self, request: &Strided) -> Phase {
+        if self.is_on_trial(request) { self.trial.lock()[0].phase() } else { Phase::Proved }
+    }
+
     /// An independent read, by one of `ranks`.
-    pub fn read(&self, mut walk: Walk<'_>, ranks: Readers) -> Result<()> {
-        let budget = self.pipeline.budget;
+    pub fn read(&self, request: &Request<'_>, ranks: Readers) -> Result<()> {
+        let (budget, mut walk) = (self.pipeline.budget, request.walk());
+        let on_trial = self.is_on_trial(&request.file);
         while let Some(offset) = walk.next_offset() {
             let limit = budget
                 .block
                 .extent(budget.block.of(offset + budget.window(Operation::Read)))
                 .offset;
-            self.deliver(
-                &mut self.lease(&self.blocks_before(&walk, limit), true, ranks),
-                &mut walk,
-                limit,
-            )?;
+            let through_cache = |walk: &mut Walk<'_>| {
+                let mut lease = self.lease(&self.blocks_before(walk, limit), true, ranks);
+                lease.on_trial = on_trial;
+                self.deliver(&mut lease, walk, limit)
+            };
+            if !on_trial {
+                through_cache(&mut walk)?;
+                continue;
+            }
+            let phase = self.with_trial(|trial, now| {
+                trial.begin_read(now);
+                trial.phase()
+            });
+            let is_here = || self.state.lock().frame_of(budget.block.of(offset)).is_some();
+            let (before, outcome) =
+                match matches!(phase, Phase::Baseline | Phase::Direct) && !is_here() {
+                    true => (walk.bytes_left(), self.read_around(&mut walk, limit, ranks, phase)),
+                    false => (walk.bytes_left(), through_cache(&mut walk)),
+                };
+            self.with_trial(|trial, now| trial.end_read(now, before - walk.bytes_left()));
+            outcome?;
         }
         Ok(())
+    }
+
+    pub(super) fn with_trial<T>(&self, change: impl FnOnce(&mut Trial, Moment) -> T) -> T {
+        change(&mut self.trial.lock()[0], Moment::now())
+    }
+
+    /// Runs a rank's own `read` of `bytes` from below the cache, and tells the trial what it cost.
+    pub(super) fn timed_miss<T>(&self, bytes: u64, read: impl FnOnce() -> T) -> T {
+        let (start, outcome) = (self.with_trial(Trial::advance), read());
+        self.with_trial(|trial, now| trial.missed(now, start, bytes));
+        outcome
+    }
+
+    /// Reads the walk's pieces before `limit` straight into the program's memory.
+    fn read_around(
+        &self,
+        walk: &mut Walk<'_>,
+        limit: u64,
+        ranks: Readers,
+        phase: Phase,
+    ) -> Result<()> {
+        let next =
+            || walk.next_offset().filter(|&at| at < limit).and_then(|at| walk.take(limit - at));
+        let pieces: Vec<_> = std::iter::from_fn(next).collect();
+        let (stats, bytes) = (&self.pipeline.store.stats, total_bytes(&pieces));
+        stats.bypassed.add(bytes);
+        if phase == Phase::Direct {
+            stats.cache_declined.add(bytes);
+        }
+        let local = |own: &[Piece<'_>]| self.pipeline.read(own, ranks);
+        self.timed_miss(bytes, || self.cluster.read(&pieces, Reading::default(), local)).map(drop)
     }
 
     /// This node's part in another's collective read.

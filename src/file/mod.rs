@@ -168,8 +168,11 @@ impl File {
         if request.file.is_empty() || !(is_cached || self.settings.trace.is_some()) {
             return;
         }
-        let for_others = aggregated == Some(true) && !self.cluster.is_alone();
-        let audience = if for_others { Audience::Job } else { Audience::Node };
+        let audience = match aggregated {
+            Some(true) if self.cluster.is_alone() => Audience::Node,
+            Some(true) => Audience::Job,
+            _ => Audience::Rank,
+        };
         let cached = is_cached.then_some(audience);
         let record =
             Record { operation, time: Moment::now(), call, file: request.file.clone(), cached };

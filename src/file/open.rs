@@ -256,7 +256,7 @@ impl File {
     pub fn open(comm: Box<dyn Comm>, options: Options) -> Result<File> {
         let Options { path, mode, sources, hints, host, service } = options;
         let (rank, [address, number]) = (comm.rank(), connect::note(service.as_deref()));
-        let mut approach = place::Approach::begin(rank, &path, mode);
+        let mut approach = place::Approach::begin(rank, &path, mode, !hints.deferred_open);
         let note = [address, number, approach.inode.unwrap_or(0)];
         let (mut settings, census) = agree_on_settings(&*comm, &sources, host, note)?;
         let largest_file = census.notes().map(|[_, limit, ..]| limit).fold(u64::MAX, u64::min);
@@ -267,7 +267,9 @@ impl File {
         let (leads, hosts) = (census.is_first_on_host(rank), census.hosts(rank));
         if rank == 0 {
             approach.examine(mode, &settings);
-        } else if inode.is_some() && (leads || !hints.deferred_open) {
+        } else if inode.is_none() {
+            approach.start_again(mode);
+        } else if leads || !hints.deferred_open {
             approach.open_early();
         }
         let inode = inode.or(approach.new_inode());

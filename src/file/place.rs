@@ -2,7 +2,8 @@
 //!
 //! Most files are there already. The other ranks then open them while rank 0 takes a closer look.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
 
 use rustix::fs::OFlags;
 
@@ -64,11 +65,21 @@ pub(super) struct Approach {
 }
 
 impl Approach {
-    /// It changes nothing, so the settings need not be known to be good.
-    pub fn begin(rank: usize, path: &Path, mode: Mode) -> Approach {
+    /// It changes nothing, so the settings need not be known to be good. A rank other than 0 looks
+    /// only if it `needs` the file and expects it: a file server is slow to say that a name does not
+    /// exist, and a client may go on believing that.
+    pub fn begin(rank: usize, path: &Path, mode: Mode, needs: bool) -> Approach {
+        static LAST: Mutex<Option<PathBuf>> = Mutex::new(None);
+        let last = LAST.lock().unwrap_or_else(PoisonError::into_inner).replace(path.into());
         let mut access = Access::new(path, mode.read, mode.write);
-        let looks = rank == 0 && !(mode.create && mode.exclusive);
-        let inode = looks.then(|| access.open_if_there()).flatten();
+        let mut inode = None;
+        let may_be_there = !(mode.create && mode.exclusive);
+        let is_expected = may_be_there && (!mode.create || last.as_deref() == Some(path));
+        if rank == 0 && may_be_there {
+            inode = access.open_if_there();
+        } else if needs && is_expected {
+            let _ = access.open(OFlags::empty());
+        }
         Approach { access, inode, first: Ok(None), created: false }
     }
 
@@ -86,6 +97,11 @@ impl Approach {
     /// For any other rank, once rank 0 has found the file there. A failure is met again later.
     pub fn open_early(&self) {
         let _ = self.access.open(OFlags::empty());
+    }
+
+    /// For any other rank, if rank 0 has not found the file there. What this one has opened is gone.
+    pub fn start_again(&mut self, mode: Mode) {
+        self.access = Access::new(self.access.path(), mode.read, mode.write);
     }
 
     /// What this rank has found, on its node's flash too.

@@ -95,7 +95,7 @@ impl File {
         self.cut_at_end(&mut request)?;
         let (len, ranks) = (request.file.len(), Readers::Processes(self.comm().size()));
         if self.caches() {
-            return self.cache.read(request.walk(), ranks).map(|()| len);
+            return self.cache.read(&request, ranks).map(|()| len);
         }
         self.stats().bypassed.add(len);
         let read = |pieces: &[Piece<'_>]| {

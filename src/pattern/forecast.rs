@@ -104,8 +104,7 @@ impl Forecaster {
                 .chain(outlook.next_stream)
                 .filter(|&start| start >= stream.start() + step && start > from)
                 .min();
-            let most = (crate::knob("DIST", 16) << 20)
-                .max(DISTANCE.1 / 2 * outlook.nodes * u64::from(outlook.nodes > 1));
+            let most = DISTANCE.1.max(DISTANCE.1 / 2 * outlook.nodes);
             let grown = (GROWTH * stream.count).saturating_mul(step).clamp(DISTANCE.0, most);
             // The request under way, and at least the next.
             let distance = grown.max(step.saturating_mul(2)).min(share);

@@ -7,7 +7,7 @@ use super::forecast::{Forecast, Forecaster, Outlook};
 use super::trace::Writer;
 use super::{Audience, Record, Stream, Tracker};
 use crate::backlog::Backlog;
-use crate::cache::{Cache, Fetchers, Use};
+use crate::cache::{Cache, Fetchers, Phase, Use};
 use crate::cluster::Cluster;
 use crate::comm::Node;
 use crate::error::Result;
@@ -18,6 +18,8 @@ use crate::stats::Stats;
 
 /// How far beyond its read-ahead a stream looks for the start of another: past its next two stretches.
 const LOOKOUT: u64 = 32 << 20;
+/// The most that is read ahead for each rank, until that has proved to pay.
+const ROOM_ON_TRIAL: u64 = 4 << 20;
 
 #[derive(Default)]
 struct Own {
@@ -91,9 +93,12 @@ impl Observer {
             own.trace(|trace| trace.request(&record));
             requests = true;
             if record.operation == Operation::Read {
-                last_read =
-                    record.cached.filter(|_| self.cache.reads_ahead()).map(|it| (record.file, it));
-                if let Some((request, Audience::Node)) = &last_read {
+                let is_open = |audience: &Audience| {
+                    let phase = self.phase_of(&record.file, *audience);
+                    self.cache.reads_ahead() && matches!(phase, Phase::Trying | Phase::Proved)
+                };
+                last_read = record.cached.filter(is_open).map(|it| (record.file, it));
+                if let Some((request, Audience::Rank | Audience::Node)) = &last_read {
                     self.cache.observe(request, stream.count >= 3, &mut own.fetchers);
                 }
             }
@@ -118,21 +123,32 @@ impl Observer {
         requests || events
     }
 
+    fn phase_of(&self, request: &Strided, audience: Audience) -> Phase {
+        match audience == Audience::Rank && !self.cache.is_told_to_lift() {
+            true => self.cache.phase_of(request),
+            false => Phase::Proved,
+        }
+    }
+
     fn read_ahead(&self, own: &mut Own, request: &Strided, audience: Audience, reads: &[Stream]) {
         let (ranks, nodes) = match audience {
-            Audience::Node => (reads.len(), 1),
+            Audience::Rank | Audience::Node => (reads.len(), 1),
             Audience::Job => {
                 (self.cluster.pipeline.processes, self.cluster.partition.aggregators())
             }
         };
-        let (stream, room) = (reads[self.place], self.cache.room_ahead());
+        let (stream, mut room) = (reads[self.place], self.cache.room_ahead());
+        let is_proved = self.phase_of(request, audience) == Phase::Proved;
+        if !is_proved {
+            room = room.min(ROOM_ON_TRIAL * ranks as u64);
+        }
         let next_stream = own.next_stream.filter(|_| own.announced == Some(stream.start()));
         let outlook = Outlook { ranks: ranks as u64, nodes: nodes as u64, room, next_stream };
         let Some(forecast) = own.forecaster.next(request, reads, self.place, outlook) else {
             return;
         };
         let stretches = match (&forecast, audience) {
-            (Forecast::Stretch(extent), Audience::Node) => vec![*extent],
+            (Forecast::Stretch(extent), Audience::Rank | Audience::Node) => vec![*extent],
             (Forecast::Stretch(extent), Audience::Job) => {
                 let extent = self.cluster.partition.to_end_of_group(*extent);
                 self.cache.share_stretch(extent, stream.time);
@@ -140,19 +156,21 @@ impl Observer {
             }
             (Forecast::Requests(_), _) => Vec::new(),
         };
-        // The copying would put the nodes' reads out of order, and cost the first job a tenth.
-        if audience == Audience::Node || self.cache.is_told_to_lift() {
+        // A collective stream keeps the disks busy anyway, so the copying would only slow it down.
+        if audience == Audience::Rank && is_proved && self.cluster.pipeline.can_afford_copies()
+            || self.cache.is_told_to_lift()
+        {
             stretches.iter().for_each(|&stretch| self.cache.lift_along(stretch));
         }
         let (places, expected) = match (forecast, audience) {
-            (Forecast::Requests(requests), Audience::Node) => {
+            (Forecast::Requests(requests), Audience::Rank | Audience::Node) => {
                 (requests, Use::Scattered(reads.len()))
             }
             _ => (stretches.iter().copied().map(Strided::contiguous).collect(), Use::InOrder),
         };
         if self.cache.read_ahead(&places, expected, &mut own.fetchers) {
             own.forecaster.accept();
-            if let ([stretch], Audience::Node) = (&stretches[..], audience) {
+            if let ([stretch], Audience::Rank) = (&stretches[..], audience) {
                 self.look_out(own, stream, *stretch);
             }
         }

@@ -33,7 +33,9 @@ pub struct Record {
 /// Whose ranks a node reads for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Audience {
-    /// It reads all that its own ranks want.
+    /// Each of its ranks reads by itself.
+    Rank,
+    /// It reads all that its own ranks want in a collective call.
     Node,
     /// It reads its own domains for the ranks of all nodes.
     Job,

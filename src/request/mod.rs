@@ -87,6 +87,10 @@ impl<'a> Walk<'a> {
         self.total_bytes
     }
 
+    pub fn bytes_left(&self) -> u64 {
+        self.file.bytes_left()
+    }
+
     /// Where the next piece starts.
     pub fn next_offset(&self) -> Option<u64> {
         self.file.peek().map(|extent| extent.offset)

@@ -191,6 +191,10 @@ impl Cursor<'_> {
         self.current = Extent::new(offset, row.len);
     }
 
+    pub(super) fn bytes_left(&self) -> u64 {
+        self.left
+    }
+
     pub(super) fn abandon(&mut self) {
         self.left = 0;
     }

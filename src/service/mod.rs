@@ -31,6 +31,9 @@ use queues::Queues;
 const PAUSE_SHARE: u32 = 8;
 /// A shorter sleep is not to be had, and the longest keeps an idle thread below 1% of a core.
 const PAUSES: (Duration, Duration) = (Duration::from_micros(20), Duration::from_millis(10));
+/// A new thread pauses as if it had been idle for this long. A brief open may need no message, and
+/// quick polls would only take its ranks' processors.
+const IDLE_AT_FIRST: Duration = Duration::from_millis(4);
 /// One test may move a message only one step, such as accepting its connection.
 const TESTS: usize = 3;
 /// A loan is recalled after one to two of these. It matches the time after which a mover counts
@@ -89,8 +92,7 @@ impl Service {
         // The default would stretch the shortest pause threefold.
         let _ = rustix::thread::set_current_timer_slack(std::num::NonZero::new(1000));
         let (queues, mut sends) = (Queues::new(), Vec::<Box<dyn Transfer>>::new());
-        let (mut last_work, mut last_tick) =
-            (Moment(Moment::now().0 - crate::knob("SV", 4000) * 1000), Moment::now());
+        let (mut last_work, mut last_tick) = (Moment::now().before(IDLE_AT_FIRST), Moment::now());
         loop {
             let mut state = self.state();
             if state.latest.is_none() && sends.is_empty() {

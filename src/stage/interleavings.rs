@@ -78,8 +78,8 @@ impl Fixture {
         let hints = hints.map(|(name, value)| (format!("slacache_{name}"), value.into())).into();
         let (settings, _) = Sources { hints, variables: Vec::new() }.resolve().unwrap();
         let comm = ThreadComm::world(1).remove(0);
-        let census = Census::take(&comm, Host(0), [0; 4]);
-        let (node, mut arena) = census.group(&comm, &[0], &mut false).unwrap();
+        let census = Census::take(&comm, Host(0), [0; 5]);
+        let (node, mut arena) = census.group(&comm, &[0], &mut []).unwrap();
         let team = Team { comm: Box::new(comm), node };
         let access = Access::new(&path, true, true);
         access.open(OFlags::empty()).unwrap();
@@ -179,7 +179,7 @@ fn read_sees_every_returned_write_while_it_moves_down() {
                 for _ in 0..2 {
                     cells[1].write(|pieces| open.stage(pieces));
                     cells[1].write(|pieces| {
-                        if !open.pipeline.write_home(pieces).unwrap() {
+                        if !open.pipeline.write_home(pieces, false).unwrap() {
                             open.stage(pieces);
                         }
                     });

@@ -6,6 +6,7 @@
 mod attach;
 mod budget;
 mod buffer;
+mod copy_budget;
 mod coverage;
 mod ending;
 mod failures;
@@ -25,5 +26,5 @@ pub use gaps::Filling;
 pub use mover::{FailedClose, Mover};
 pub use orders::Order;
 pub use pipeline::Pipeline;
-pub use read::Readers;
+pub use read::{LARGE_READ, Readers};
 pub use worker::Worker;

@@ -225,7 +225,9 @@ impl Mover {
             }
         }
         // What is wrong with older data on flash is for the last drain to report.
-        self.flush_each(blocks, |mover, batch, _| mover.store(batch, way))
+        let pipeline = self.pipeline.clone();
+        let mut flush = || self.flush_each(blocks, |mover, batch, _| mover.store(batch, way));
+        if way == Way::Copies { pipeline.copying(flush) } else { flush() }
             .or_else(|unstored| if unstored.stalls() { Err(unstored) } else { Ok(()) })
     }
 

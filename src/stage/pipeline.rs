@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::budget::Budget;
 use super::buffer::Stage;
+use super::copy_budget::CopyBudget;
 use super::failures::Failures;
 use super::gaps::Permits;
 use super::orders::{Order, Orders};
@@ -36,6 +37,7 @@ pub struct Pipeline {
     pub(super) orders: Shared<Orders>,
     pub(super) failures: Failures,
     pub(super) permits: Permits,
+    pub(super) copy_budget: Shared<CopyBudget>,
     /// The stage's `copies_from` at which this process last waited for outside writers.
     pub(super) writers_awaited: AtomicU64,
     /// Where this process's last read of the home file ended.
@@ -69,6 +71,7 @@ impl Pipeline {
             budget,
             orders: arena.shared()?,
             failures: Failures::new(arena)?,
+            copy_budget: arena.shared()?,
             permits: Permits::new(arena)?,
             writers_awaited: AtomicU64::new(0),
             last_read_end: AtomicU64::new(0),

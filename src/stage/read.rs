@@ -1,5 +1,6 @@
 //! Reads from the stage, then flash, then the home file, and the copies that they leave on flash.
 
+use std::sync::LazyLock;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
@@ -19,6 +20,9 @@ const READ_STEP: u64 = 16 << 20;
 const WORTH_A_THREAD: u64 = 256 << 10;
 /// Under `admit=all`, the longest that a read waits for the home file's stamp to become trustworthy.
 const WORTH_WAITING: Duration = Duration::from_millis(25);
+
+/// A smaller read spends its time on the request, and little on its bytes.
+pub const LARGE_READ: u64 = 32 << 10;
 
 /// Who a read is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -104,9 +108,27 @@ impl Pipeline {
         self.copy(&self.store.flash.divide(pieces).1, self.node, begun);
     }
 
+    /// Whether copies to flash have so far cost the program little, or the settings ask for them.
+    pub fn can_afford_copies(&self) -> bool {
+        !self.copy_budget.is_spent()
+            || self.router.admits_all()
+            || self.store.home.meters.read.is_declared_slow()
+    }
+
+    /// Does a part of the `work` of copying reads to flash.
+    pub(super) fn copying<T>(&self, work: impl FnOnce() -> T) -> T {
+        static PROCESSORS: LazyLock<usize> = LazyLock::new(|| {
+            rustix::thread::sched_getaffinity(None).map_or(1, |it| it.count() as usize)
+        });
+        // Ranks that are bound to a processor each have one each.
+        let processors =
+            if *PROCESSORS > 1 { PROCESSORS.min(self.ranks_on_node) } else { self.ranks_on_node };
+        self.copy_budget.charge(processors as u32, work)
+    }
+
     fn copy(&self, pieces: &[Piece<'_>], reader: Rank, begun: Moment) {
         let before = self.stage.blocks();
-        self.stage.put_copies(pieces, reader, begun, self.budget.stage_frames());
+        self.copying(|| self.stage.put_copies(pieces, reader, begun, self.budget.stage_frames()));
         if before == 0 || self.stage.blocks() >= self.copy_batch() {
             self.orders.work.notify();
         }
@@ -141,14 +163,17 @@ impl Pipeline {
             distance: fetched.distance,
         };
         let load = Load { processes, queued: false };
-        // The kernel reads a stream ahead, however other ranks' requests come between its own.
+        // A rank's stream of large reads is not scattered, however other ranks' come between them.
         let follows =
             self.last_read_end.swap(request.extent.end(), Relaxed) == request.extent.offset;
-        if follows && self.store.home.has_page_cache() && !self.router.admits_all() {
+        let is_stream =
+            follows && (self.store.home.has_page_cache() || request.extent.len >= LARGE_READ);
+        let route = || self.router.model(&self.store, Operation::Read).route(request, load);
+        if is_stream && !self.router.admits_all() || route() == Route::Home {
             return;
         }
-        if self.router.model(&self.store, Operation::Read).route(request, load) == Route::Home {
-            return;
+        if !self.can_afford_copies() {
+            return self.store.stats.flash_declined.add(total_bytes(fetched.pieces));
         }
         self.copy(&fetched.existing().collect::<Vec<_>>(), self.process, begun);
     }

@@ -286,7 +286,6 @@ impl Home {
         let dispatch = self.dispatch(Operation::Read, wanted.len);
         // A page cache reads ahead by itself, and a placed file reads all its parts at once.
         let is_cut = wanted.len > LONGEST_REQUEST
-            && crate::knob("CUT", 1) == 1
             && !(self.meters.read.is_fast() || self.page_cache || self.is_placed());
         let read = || match is_cut {
             true => long_read::read(&PlainFile { file: self.file()?, path: self.path() }, run),

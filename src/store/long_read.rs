@@ -50,7 +50,7 @@ pub(super) fn read(file: &(impl Backend + Sync), run: &[Piece<'_>]) -> Result<Mo
                 });
                 // A process that can have no more threads reads the parts itself, further down.
                 let _ = has_begun.recv_timeout(Duration::from_millis(20));
-                std::thread::sleep(Duration::from_micros(crate::knob("HS", 80)));
+                std::thread::sleep(HEAD_START);
                 task
             };
             let tasks: Vec<_> = others.iter().map(Vec::as_slice).map(start).collect();

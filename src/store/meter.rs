@@ -96,6 +96,11 @@ impl Meter {
         }
     }
 
+    /// Whether the user's figures say that the tier is slow, whatever it is seen to do.
+    pub fn is_declared_slow(&self) -> bool {
+        self.pace == Pace::AlwaysSlow
+    }
+
     pub fn figures(&self) -> Figures {
         self.figures_in(&self.state.lock_uninterrupted()[0])
     }
@@ -248,7 +253,7 @@ mod tests {
     fn meter(pace: Pace) -> Meter {
         let (striping, given) =
             (Striping { servers: 1, stripe: 1 << 20 }, Given { startup: None, bandwidth: None });
-        Meters::new(&mut Arena::create().unwrap(), striping, Figures::DISK, given, pace)
+        Meters::new(&mut Arena::create().unwrap(), striping, Figures::DISK, given, [pace; 2])
             .unwrap()
             .write
     }
