@@ -215,7 +215,7 @@ mod tests {
     fn read_ahead_stays_only_where_it_beats_the_ranks_own_reads() {
         for (ahead, verdict) in [(2000, Phase::Proved), (4000, Phase::Direct)] {
             let mut reader = Reader::new();
-            assert_eq!(reader.read(31, 4000, 300, false), Phase::Baseline);
+            assert_eq!(reader.read(25, 4000, 300, false), Phase::Baseline);
             assert_eq!(reader.read(1, 4000, 300, false), Phase::Trying);
             assert_eq!(reader.read(25, ahead, 300, true), verdict);
         }
@@ -258,7 +258,7 @@ mod tests {
     #[test]
     fn computing_between_reads_does_not_count() {
         let mut reader = Reader::new();
-        reader.read(32, 4000, 300, false);
+        reader.read(26, 4000, 300, false);
         for _ in 0..20 {
             reader.pass(50_000);
             reader.read(1, 0, 300, true);

@@ -14,6 +14,7 @@ mod place;
 mod read;
 mod rescue;
 mod sibling_opens;
+mod stages;
 mod write;
 mod write_all;
 

@@ -8,24 +8,19 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use rustix::fs::OFlags;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::at_exit::ExitFlush;
-use super::background::Background;
-use super::node_slots::Slot;
+use super::stages::{Blueprint, Findings, Stages};
 use super::{File, close, connect, node_slots, place};
-use crate::cache::Cache;
-use crate::cluster::{Cluster, Connection};
 use crate::comm::{Census, Comm, Host, Team};
 use crate::error::{Error, Kind, Result};
 use crate::extent::Rank;
 use crate::logging;
 use crate::pattern::{Observer, Tap, trace};
-use crate::service::{Served, Service};
-use crate::settings::{Admit, Drain, Settings, Sources, Visibility};
-use crate::shm::{Arena, largest_file};
-use crate::stage::{Attachment, Budget, Mover, Pipeline, Vacancy, Worker};
+use crate::service::Service;
+use crate::settings::{Drain, Settings, Sources, Visibility};
+use crate::shm::largest_file;
+use crate::stage::Budget;
 use crate::store::flash::glance;
-use crate::store::flash::recovery::{self, Standing};
-use crate::store::{Access, Facts, Grain, HomeFile, Store};
+use crate::store::flash::recovery::Standing;
 use crate::twophase::Rounds;
 
 /// `romio_cb_read` and `romio_cb_write`.
@@ -130,124 +125,6 @@ fn start_trace(
         Ok(writer) => observer.start_trace(writer),
         Err(error) if comm.rank() == 0 => tracing::warn!("{error}; going on without a trace"),
         Err(_) => {}
-    }
-}
-
-/// What every rank of a node carves from its arena.
-struct Stages {
-    cache: Arc<Cache>,
-    background: Arc<Background>,
-    exit_flush: ExitFlush,
-}
-
-/// What those are made for.
-struct Blueprint<'a> {
-    team: &'a Arc<Team>,
-    settings: &'a Settings,
-    budget: Budget,
-    grains: &'a [Grain],
-}
-
-impl Stages {
-    fn new(
-        arena: &mut Arena,
-        access: Access,
-        connection: Option<Connection>,
-        plan: Blueprint<'_>,
-    ) -> Result<Stages> {
-        let Blueprint { team, settings, budget, grains } = plan;
-        let store = Arc::new(Store::new(arena, access, settings)?);
-        let pipeline = Arc::new(Pipeline::new(arena, store, settings, team, budget)?);
-        let cluster =
-            Arc::new(Cluster::new(arena, team, pipeline, grains, connection, settings.visibility)?);
-        let cache = Arc::new(Cache::new(arena, cluster.clone(), settings)?);
-        let observer = Arc::new(Observer::new(arena, &team.node, cache.clone(), cluster.clone())?);
-        let background = Arc::new(Background {
-            team: team.clone(),
-            cluster,
-            observer,
-            service: Mutex::default(),
-        });
-        Ok(Stages { cache, exit_flush: ExitFlush::new(arena, background.clone())?, background })
-    }
-
-    /// What a leader does about the SSD tier. Unless `findings` or the settings call for it now, it
-    /// leaves the entry until data has to go there.
-    fn attachment(&self, settings: &Settings, findings: Findings) -> Result<Attachment> {
-        let (cluster, node_slot) = (&self.background.cluster, findings.slot.map_or(0, |it| it.0));
-        let (pipeline, use_it) = (&cluster.pipeline, cluster.buffers_writes());
-        let (home, has_flash) = (&pipeline.store.home, glance::has_areas(settings));
-        let is_eager = settings.drain == Drain::Lazy || settings.admit == Admit::All;
-        if findings.is_marked || has_flash && is_eager {
-            return pipeline.enter_tier(settings, node_slot, use_it);
-        }
-        if !(has_flash && use_it) {
-            return Ok(Attachment::Without(Standing::Without));
-        }
-        let stamp = home.is_readable().then(|| home.stamp()).transpose()?;
-        if let Some(stamp) = &stamp
-            && glance::has_entry(&home.identify()?, stamp, settings, node_slot)
-        {
-            return pipeline.enter_tier(settings, node_slot, use_it);
-        }
-        Ok(Attachment::Later(Vacancy::new(settings, node_slot, stamp)))
-    }
-
-    /// A leader's part of the open: recovery, the SSD tier, the service and the mover.
-    fn lead(
-        &self,
-        settings: &Settings,
-        service: Option<&Arc<Service>>,
-        findings: Findings,
-    ) -> Result<(Option<Worker>, Standing)> {
-        let (cluster, pipeline) = (&self.background.cluster, &self.background.cluster.pipeline);
-        let (mut idle_mover, standing) = match self.attachment(settings, findings)? {
-            Attachment::Without(standing) if !pipeline.has_mover() => (None, standing),
-            attachment => (Some(Mover::new(pipeline.clone(), attachment)?), Standing::Without),
-        };
-        if let Some(mover) = idle_mover.as_mut().filter(|_| !cluster.is_coherent()) {
-            mover.begin_writing()?;
-        }
-        self.cache.note_size(findings.size.map_or_else(|| pipeline.size(), Ok)?);
-        let served = service.zip(Served::new(cluster.clone(), self.cache.clone()));
-        *self.background.service() =
-            served.map(|(service, it)| service.register(it)).transpose()?;
-        Ok((idle_mover.map(Worker::start).transpose()?, standing))
-    }
-}
-
-/// What the nodes have found out together about the file and the SSD tier.
-#[derive(Clone, Copy)]
-struct Findings {
-    /// Whether there may be undrained data anywhere.
-    is_marked: bool,
-    /// `None` if rank 0 could not tell.
-    size: Option<u64>,
-    /// Only where several nodes use the SSD tier.
-    slot: Option<Slot>,
-}
-
-impl Findings {
-    /// Collective. If the nodes need slots, `slot` is what all remember, and `hosts` stands for
-    /// those of all ranks.
-    fn gather(
-        team: &Team,
-        access: &Access,
-        settings: &Settings,
-        slot: Option<(Option<Slot>, u64)>,
-    ) -> Findings {
-        let Facts { is_marked, size, .. } = access.facts.expect("rank 0 has sent them");
-        if is_marked && !team.shares_memory() {
-            // Only the node that holds undrained data may reach it, so each tries before any gives up.
-            if team.node.is_leader() {
-                let _ = recovery::catch_up_with(&HomeFile::named(access.path()), settings);
-            }
-            team.barrier();
-        }
-        let slot = slot
-            .map(|(known, hosts)| known.unwrap_or_else(|| node_slots::find(team, settings, hosts)));
-        let is_plain = !is_marked && access.placed().is_none() && settings.drain == Drain::Sync;
-        Findings { is_marked, size: is_plain.then_some(size), slot }
     }
 }
 

@@ -58,7 +58,7 @@ impl File {
         let locks = self.comm().rank() == 0 && !self.is_atomic();
         let lock = locks.then(|| self.lock_range(reach, Operation::Write)).transpose();
         let [refused, window] = team.sum(match self.comm().rank() {
-            0 => [lock.is_err().into(), pipeline.fill_window()],
+            0 => [lock.is_err().into(), pipeline.fill_window_from(reach.offset)],
             _ => [0; 2],
         });
         let (mut filling, mut done) = (None::<Filling<'_>>, reach.offset);

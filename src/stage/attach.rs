@@ -9,7 +9,7 @@ use crate::extent::Extent;
 use crate::settings::Settings;
 use crate::store::Stamp;
 use crate::store::flash::Tier;
-use crate::store::flash::recovery::{self, Standing};
+use crate::store::flash::recovery::{self, Entering, Standing};
 
 /// An entry that an open may take.
 pub struct Vacancy {
@@ -47,12 +47,15 @@ impl Pipeline {
         use_it: bool,
     ) -> Result<Attachment> {
         let (store, budget) = (&self.store, self.budget);
-        let standing = recovery::enter(&store.home.identify()?, settings, self.lazy, node_slot)?;
+        let is_late = store.flash.is_expected();
+        let at_open = if self.lazy { Entering::Adopting } else { Entering::AtOpen };
+        let when = if is_late { Entering::Late } else { at_open };
+        let standing = recovery::enter(&store.home.identify()?, settings, when, node_slot)?;
         let mut lease = match standing {
             Standing::Owner(lease) if use_it => lease,
             standing => return Ok(Attachment::Without(standing)),
         };
-        if store.flash.is_expected() {
+        if is_late {
             // The ranks are at work by now, and must never see data that has yet to be checked.
             lease.forget_clean_data();
         }

@@ -92,7 +92,12 @@ impl Fixture {
 
     fn mover(&self) -> Mover {
         let store = &self.pipeline.store;
-        let standing = recovery::enter(&store.home.identify().unwrap(), &self.settings, false, 0);
+        let standing = recovery::enter(
+            &store.home.identify().unwrap(),
+            &self.settings,
+            recovery::Entering::AtOpen,
+            0,
+        );
         let tier = match standing.unwrap() {
             Standing::Owner(lease) => {
                 Tier::new(store.clone(), *lease, &self.settings, 0, 1 << 20).ok()

@@ -27,6 +27,7 @@ pub const LONG_RUN: u64 = 1 << 20;
 const BATCH_PIECES: usize = 2048;
 /// The most memory that is made ready for writes that have yet to come.
 const MOST_WARMED: u64 = 64 << 20;
+const WARMED_AT_ONCE: u64 = 2 << 20;
 
 pub struct Pipeline {
     pub store: Arc<Store>,
@@ -164,13 +165,19 @@ impl Pipeline {
         }
     }
 
-    /// Gives pages to the frames of a first round of writes, until the program makes a request.
-    pub(super) fn warm_up(&self) {
-        let idle = || self.orders.activity.load(SeqCst) == 0;
+    /// Gives pages to the frames of a first round of writes, until the program makes a request or
+    /// needs the processor. Returns whether all have them.
+    pub(super) fn warm_up(&self) -> bool {
+        let step = self.budget.block.count(WARMED_AT_ONCE);
+        let may_go_on = |&done: &usize| {
+            self.orders.activity.load(SeqCst) == 0
+                && (!done.is_multiple_of(step) || crate::load::has_spare_processor())
+        };
         let count = self.budget.block.count(MOST_WARMED).min(self.stage_limit() / 4);
-        let frames = std::iter::from_fn(|| idle().then(|| self.frames.take())?).take(count);
+        let frames = (0..count).take_while(may_go_on).map_while(|_| self.frames.take());
         let frames: Vec<_> = frames.inspect(|&frame| _ = self.frames.span(frame)).collect();
         self.frames.give_back(&frames);
+        frames.len() == count
     }
 
     /// The size of a long write: a round's worth, and enough to reach every server.

@@ -89,8 +89,10 @@ impl Schedule {
             if let Some(rest) = PAUSE.checked_sub(now.since(self.quiet_since)) {
                 return Ok(Next::After(rest));
             }
+            if !pipeline.warm_up() && orders.activity.load(SeqCst) == 0 {
+                return Ok(Next::After(POLL));
+            }
             orders.warm_up.store(false, SeqCst);
-            pipeline.warm_up();
         }
         if pipeline.store.home.has_dirty_pages() {
             if let Some(rest) = PAUSE.checked_sub(now.since(self.quiet_since)) {

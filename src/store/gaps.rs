@@ -5,6 +5,8 @@
 //! keeps slacache's writes out. Against other programs, the caller does as ROMIO does: it fills only
 //! the gaps inside a call that has not returned, and holds the lock on that range.
 
+use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::sync::PoisonError;
 
 use super::figures::Distance;
@@ -53,7 +55,7 @@ impl Home {
         if self.meters.write.is_fast() {
             // Every page is written anyway. A page cache must also read each page that a piece
             // changes in part, and does so one page at a time unless it has them already.
-            let must_read = self.has_page_cache() && self.had_data;
+            let must_read = self.has_page_cache() && self.size_at_open > 0;
             return if must_read { WIDEST_STEP / 4 } else { rustix::param::page_size() as u64 };
         }
         let figures = self.meters.write.figures();
@@ -72,6 +74,13 @@ impl Home {
         groups(pieces, self.widest_filled_step(), longest)
     }
 
+    /// Whether the file has no byte from `offset` on. In doubt, it has.
+    pub fn ends_before(&self, offset: u64) -> bool {
+        // A read gets the server's answer, where a client may have cached the size.
+        let read = |file: &File| file.read_at(&mut [0], offset);
+        offset >= self.size_at_open && self.file_to_write().is_ok_and(|it| matches!(read(it), Ok(0)))
+    }
+
     /// Returns whether it has stored `group`. If not, any of its pieces may have been.
     fn fill(&self, group: &[Piece<'_>]) -> bool {
         let span = reach(group);
@@ -81,7 +90,11 @@ impl Home {
                 *buffer = vec![0; span.len.next_power_of_two() as usize];
             }
             let whole = Piece::new(span.offset, &mut buffer[..span.len as usize]);
-            self.read_run(&[whole])?;
+            if self.ends_before(span.offset) {
+                whole.span.zero();
+            } else {
+                self.read_run(&[whole])?;
+            }
             group.iter().for_each(|piece| whole.part(piece.extent()).span.copy_from(piece.span));
             self.write_timed(&[whole], None, &|_| {})
         };

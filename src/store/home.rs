@@ -67,8 +67,7 @@ pub struct Home {
     /// What the kind of its file system suggests.
     kind: Pace,
     page_cache: bool,
-    /// Whether the file had any bytes at the open.
-    pub(super) had_data: bool,
+    pub(super) size_at_open: u64,
     pub(super) dirty: Shared<DirtyRange>,
     pub(super) exclusion: Exclusion,
     pub(super) gap_buffer: Mutex<Vec<u8>>,
@@ -105,7 +104,7 @@ impl Home {
             failed_sync: OnceLock::new(),
             kind,
             page_cache,
-            had_data: size > 0,
+            size_at_open: size,
             dirty: arena.shared()?,
             exclusion: Exclusion::default(),
             gap_buffer: Mutex::default(),

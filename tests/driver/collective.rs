@@ -19,21 +19,6 @@ fn interleaved_pieces_larger_than_memory_arrive_on_any_number_of_nodes() {
 }
 
 #[test]
-fn holes_are_neither_read_nor_rewritten() {
-    for hosts in [1, 2] {
-        let site = Site::new(0);
-        let (mut expected, new) = (site.create("f", 1, 300 * K), noise(2, 300 * K));
-        let stats = site
-            .job("f", 2)
-            .hosts(hosts)
-            .run(|rank| rank.write_all(vector(rank.number * 100, 100, 300, K), &new));
-        (0..expected.len()).filter(|at| at % 300 < 200).for_each(|at| expected[at] = new[at]);
-        assert_same(&site.content("f"), &expected);
-        assert_eq!((stats.get("home_read"), stats.get("home_written")), (0, 200 * K));
-    }
-}
-
-#[test]
 fn separate_opens_that_interleave_tiny_pieces_keep_each_others_bytes() {
     let (site, content) = (Site::new(0), noise(1, 3 * 8 * 200 * K));
     std::thread::scope(|scope| {

@@ -8,6 +8,7 @@ use crate::site::*;
 /// Reads all of `content` in small scattered requests, which are critical.
 pub fn read_scattered(job: &Job, content: &[u8]) -> Stats {
     job.clone().read_only().run(|rank| {
+        rank.let_a_tick_pass();
         rank.scattered(content.len()).into_iter().for_each(|place| rank.check(place, content))
     })
 }

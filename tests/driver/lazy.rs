@@ -165,8 +165,10 @@ fn marker_of_a_removed_file_does_not_stop_the_next_with_its_inode() {
 fn read_only_open_can_drain_what_it_adopted() {
     let site = Site::new(1);
     let content = leave_undrained(&site, "f");
-    lazy(&site, "f", 1).read_only().run(|rank| rank.file.set_atomic(true).unwrap());
-    assert_same(&site.content("f"), &content);
+    lazy(&site, "f", 1).read_only().run(|_| {
+        // A second open has the owner drain.
+        site.job("f", 1).read_only().run(|_| assert_same(&site.content("f"), &content));
+    });
 }
 
 #[test]

@@ -22,6 +22,7 @@ fn lifted(site: &Site) -> usize {
 /// Lifts every head of the file, and nothing else: whole segments are too large to be critical.
 fn lift_all(site: &Site, content: &[u8]) {
     job(site, 1).read_only().set("lift", "always").run(|rank| {
+        rank.let_a_tick_pass();
         (0..content.len() / SEGMENT).for_each(|n| rank.check(at(n * SEGMENT, SEGMENT), content));
     });
     assert_eq!(lifted(site), content.len() / SEGMENT * HEAD);
@@ -65,6 +66,7 @@ fn ghost_with_strong_locality_earns_a_load_and_a_lift() {
     let site = Site::new(2);
     let content = site.create("f", 1, 4 * SEGMENT);
     let stats = job(&site, 1).read_only().set("ssd_capacity", "6M").run(|rank| {
+        rank.let_a_tick_pass();
         for (count, place) in rank.scattered(SEGMENT).into_iter().enumerate() {
             rank.check(place, &content);
             // Lets the helper look.
@@ -121,6 +123,7 @@ fn block_cached_before_an_outside_change_is_not_lifted_after_it() {
     let site = Site::new(2);
     let (old, new) = (site.create("f", 1, SEGMENT), noise(2, SEGMENT));
     job(&site, 1).read_only().set("lift", "always").run(|rank| {
+        rank.let_a_tick_pass();
         rank.check(at(0, SEGMENT), &old);
         std::fs::write(site.path("f"), &new).unwrap();
         rank.file.sync().unwrap();
@@ -134,6 +137,7 @@ fn heads_stay_within_the_capacity() {
     let site = Site::new(2);
     let content = site.create("f", 1, 16 * SEGMENT);
     job(&site, 1).read_only().set("lift", "always").set("ssd_capacity", "2M").run(|rank| {
+        rank.let_a_tick_pass();
         (0..16).for_each(|n| rank.check(at(n * SEGMENT, SEGMENT), &content));
     });
     assert!(lifted(&site) >= HEAD && site.flash_bytes("") <= 2 * M);

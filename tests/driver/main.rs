@@ -1,9 +1,11 @@
 //! The driver below the C boundary, with threads as ranks and real files and LMDB.
 
+mod atomic;
 mod cache;
 mod collective;
 mod doctor;
 mod flash;
+mod gaps;
 mod identity;
 mod lazy;
 mod lift;
@@ -13,5 +15,6 @@ mod outboxes;
 mod outside;
 mod placed;
 mod released;
+mod restraint;
 mod site;
 mod tool;

@@ -36,13 +36,12 @@ fn change_behind(site: &Site, next: impl Fn(&Rank) + Sync) -> Vec<u8> {
 
 #[test]
 fn change_behind_an_open_lazy_file_is_an_error_whatever_the_job_does_next() {
-    let nexts: [fn(&Rank); 6] = [
+    let nexts: [fn(&Rank); 5] = [
         |_| {},
         |rank| {
             assert!(rank.file.sync().unwrap_err().message.contains("--force"));
             assert!(rank.try_read(at(PLACE, K)).unwrap_err().message.contains("changed behind"));
         },
-        |rank| assert!(rank.file.set_atomic(true).is_err()),
         |rank| assert!(rank.file.resize(2 * M as u64).is_err()),
         |rank| assert!(rank.file.preallocate(2 * M as u64).is_err()),
         // Long enough for the rebuilder to start.

@@ -118,7 +118,14 @@ impl Site {
     /// A job whose home is declared slow, as a fast one would be used directly.
     pub fn job(&self, name: &str, ranks: usize) -> Job {
         let mode = Mode { read: true, write: true, create: true, exclusive: false };
-        let job = Job { path: self.path(name), ranks, hosts: 1, mode, hints: Vec::new() };
+        let job = Job {
+            path: self.path(name),
+            ranks,
+            hosts: 1,
+            mode,
+            fill_gaps: true,
+            hints: Vec::new(),
+        };
         let figures = [
             ("hdd_startup", "2ms"),
             ("hdd_bandwidth", "50M"),
@@ -137,6 +144,7 @@ pub struct Job {
     ranks: usize,
     hosts: usize,
     mode: Mode,
+    fill_gaps: bool,
     hints: Vec<(String, std::ffi::OsString)>,
 }
 
@@ -150,6 +158,11 @@ pub struct Rank {
 impl Rank {
     pub fn barrier(&self) {
         self.comm.barrier();
+    }
+
+    /// What is read of a new file within a tick of its times does not go to flash.
+    pub fn let_a_tick_pass(&self) {
+        std::thread::sleep(std::time::Duration::from_millis(25));
     }
 
     /// Writes the bytes of `content` that belong at `place`.
@@ -217,6 +230,10 @@ impl Job {
         Job { hosts, ..self }
     }
 
+    pub fn keep_gaps(self) -> Job {
+        Job { fill_gaps: false, ..self }
+    }
+
     pub fn read_only(self) -> Job {
         Job { mode: Mode { read: true, ..Mode::default() }, ..self }
     }
@@ -241,7 +258,7 @@ impl Job {
                 aggregators,
                 read: automatic,
                 write: automatic,
-                fill_gaps: true,
+                fill_gaps: self.fill_gaps,
                 deferred_open: false,
             },
             host: Host((comm.rank() % self.hosts) as u64),

@@ -98,9 +98,9 @@ fn retry_on_a_placed_file_sends_only_what_did_not_get_there() {
     on_writes_to(&site, ".0.part", with_room(room.clone()), || {
         let rank = open(site.job("f", 1));
         rank.write(at(0, 256 * K), &content);
-        assert!(rank.file.set_atomic(true).is_err());
+        assert!(rank.file.sync().is_err());
         room.store(M, SeqCst);
-        rank.file.set_atomic(true).unwrap();
+        rank.file.sync().unwrap();
         // The disk has the first 8K of each 48K.
         assert_eq!(M - room.load(SeqCst), 6 * 8 * K - (20 * K + 7));
         rank.check(at(0, 256 * K), &content);
@@ -110,13 +110,12 @@ fn retry_on_a_placed_file_sends_only_what_did_not_get_there() {
 
 #[test]
 fn failed_write_never_lands_later_on_another_nodes_bytes() {
-    for (collective, service) in [(false, "off"), (true, "off"), (false, "on")] {
+    for (collective, atomic) in [(false, false), (true, false), (false, true)] {
         let (site, content) = (Site::new(0), noise(1, 64 * K));
         let room = Arc::new(AtomicUsize::new(0));
         on_writes_to(&site, "/f", with_room(room.clone()), || {
-            site.job("f", 2).hosts(2).set("service", service).run(|rank| {
-                // With a service, only an atomic write must be home when it returns.
-                rank.file.set_atomic(service == "on").unwrap();
+            site.job("f", 2).hosts(2).set("service", "off").run(|rank| {
+                rank.file.set_atomic(atomic).unwrap();
                 let mut bytes = [0xee; 8 * K];
                 let request = Request::new(vector(rank.number * 8, 8, 16, K), &mut bytes);
                 let file = &rank.file;

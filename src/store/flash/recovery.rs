@@ -256,12 +256,23 @@ pub fn catch_up_with(home: &HomeFile<'_>, settings: &Settings) -> Result<()> {
     follow_markers(home, &areas, None, Choice::Drain, &mut |_, _| {}).map(drop)
 }
 
-/// Prepares an open of `home`. Undrained data is left for the new owner only if it may `adopt` it;
-/// otherwise the home file is complete on return.
+/// When an entry is taken, and so what becomes of undrained data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Entering {
+    /// The home file is complete on return.
+    AtOpen,
+    /// The same, but for this entry's own data, which is left for the new owner.
+    Adopting,
+    /// Other entries are left alone. They may be those of other nodes, whose close has just failed
+    /// as this node's has.
+    Late,
+}
+
+/// Takes `home`'s entry for an open.
 pub fn enter(
     home: &HomeFile<'_>,
     settings: &Settings,
-    adopt: bool,
+    when: Entering,
     node_slot: u32,
 ) -> Result<Standing> {
     let areas = lookup::usable_areas(settings);
@@ -270,7 +281,9 @@ pub fn enter(
     }
     let stamp = || home.stamp()?.ok_or_else(|| Error::about(&home.path, "has gone"));
     let entry = lookup::entry_for(home, &stamp()?, &areas, node_slot);
-    follow_markers(home, &areas, Some(&entry), Choice::Drain, &mut |_, _| {})?;
+    if when != Entering::Late {
+        follow_markers(home, &areas, Some(&entry), Choice::Drain, &mut |_, _| {})?;
+    }
     loop {
         let entered = Claim::enter(&entry)
             .and_then(|mut claim| Ok((wait_for_owner(&entry, Some(home), &mut claim)?, claim)));
@@ -291,7 +304,7 @@ pub fn enter(
             None => Content::Empty,
             Some(manifest) => match manifest.undrained() {
                 Some(undrained)
-                    if !adopt
+                    if when != Entering::Adopting
                         || manifest.areas != entry.areas
                         || home.succeeds(&undrained.stamp, &manifest.home.0)
                         || !fits(&entry, &manifest, &home.path, Some(stamp)) =>

@@ -20,6 +20,7 @@ pub struct Stats {
     pub cache_hit_bytes: u64,
     pub cache_miss_bytes: u64,
     pub bypassed: u64,
+    pub gaps_filled: u64,
     /// It counts requests to other nodes.
     pub round_trips: u64,
     /// These two count segments.

@@ -7,6 +7,7 @@ mod datatypes;
 mod end_of_file;
 mod errors;
 mod external32;
+mod gaps;
 mod handover;
 mod hdf5;
 mod installation;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use slacache_suites::{Job, Program, Scratch};
+use slacache_suites::{Job, Program, Scratch, can_pretend_hosts};
 
 /// Runs the scenario straight through, and with every stage.
 #[track_caller]
@@ -30,4 +30,16 @@ fn starting_a_nonblocking_collective_write_waits_for_no_other_rank() {
 #[test]
 fn two_nonblocking_collective_writes_complete_in_any_order() {
     check("two-outstanding");
+}
+
+#[test]
+fn nonblocking_and_split_calls_return_first_and_then_go_on_by_themselves() {
+    for hosts in [1, 2].into_iter().filter(|&hosts| hosts == 1 || can_pretend_hosts()) {
+        for kind in ["independent", "collective", "split"] {
+            let scratch = Scratch::default();
+            let job = Job::new(&scratch, &Program::c("overlap"), 4).hosts(hosts).slow_home();
+            let job = job.args([kind, &scratch.name("data"), &scratch.path("data")]);
+            job.time_limit(Duration::from_secs(60)).run().assert_no_errors();
+        }
+    }
 }
