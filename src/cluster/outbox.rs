@@ -23,7 +23,8 @@ use crate::stage::Budget;
 const PAUSE: Duration = Duration::from_millis(5);
 /// A smaller call is shipped in less time than it takes to start a delivery.
 pub const LEAST_DEFERRED: u64 = 256 << 10;
-/// An outbox has room to list pieces of this mean length.
+/// An outbox has room to list pieces of this mean length. Shorter ones cost more to list and copy
+/// than to ship.
 const SHORTEST_PIECE: u64 = 128;
 /// In place of a receipt's number: nothing is on its way, or this rank has yet to ask for it.
 const DELIVERED: u64 = 0;
@@ -147,7 +148,7 @@ impl Cluster {
         self.ownership == Ownership::Directory
             && Moment(outboxes.idle_since.load(SeqCst)).elapsed() >= PAUSE
             && request.len() <= outboxes.room
-            && request.len() / request.mean_piece().max(1) < outboxes.room / SHORTEST_PIECE
+            && (request.is_empty() || request.mean_piece() > SHORTEST_PIECE)
             && !self.pipeline.takes_fast_path(Operation::Write)
             && self.await_delivery(Extent::ALL, Moment(0))
             && self.pipeline.before_writing().is_ok()

@@ -8,6 +8,10 @@ use crate::request::{Request, Walk};
 use crate::stage::Filling;
 use crate::twophase::Survey;
 
+/// Beyond the end of the file, a round that fills gaps is cut into this many. Some nodes then write
+/// while others take their pieces.
+const PARTS_WHEN_NEW: u64 = 4;
+
 impl File {
     /// Collective. Returns the bytes written.
     pub fn write_all(&self, mut request: Request<'_>) -> Result<u64> {
@@ -57,10 +61,17 @@ impl File {
         pipeline.store.home.allow_fills();
         let locks = self.comm().rank() == 0 && !self.is_atomic();
         let lock = locks.then(|| self.lock_range(reach, Operation::Write)).transpose();
-        let [refused, window] = team.sum(match self.comm().rank() {
-            0 => [lock.is_err().into(), pipeline.fill_window_from(reach.offset)],
-            _ => [0; 2],
-        });
+        let plan = || {
+            let is_new = pipeline.store.home.ends_before(reach.offset);
+            // No reads then come between the writes, so the disks may as well begin early.
+            let (window, parts) = match is_new {
+                true => (pipeline.fill_window().min(pipeline.write_size()), PARTS_WHEN_NEW),
+                false => (pipeline.fill_window(), 1),
+            };
+            [lock.is_err().into(), window, parts]
+        };
+        let [refused, window, parts] =
+            team.sum(if self.comm().rank() == 0 { plan() } else { [0; 3] });
         let (mut filling, mut done) = (None::<Filling<'_>>, reach.offset);
         let mut staged_before = |offset: u64| {
             let is_due = offset == Extent::LIMIT || offset - done >= window / 2;
@@ -76,7 +87,7 @@ impl File {
                 done = offset;
             }
         };
-        let survey = survey.in_rounds_of(window);
+        let survey = survey.in_rounds_of(window, parts);
         team.agree(self.stage_together(request, survey, Some(&mut staged_before)))
     }
 

@@ -62,13 +62,6 @@ impl Pipeline {
         self.budget.collective_buffer.min(room / 3)
     }
 
-    /// The same from `offset` on. Beyond the end of the file no reads come between the writes, and
-    /// the disks can begin after an ordinary round.
-    pub fn fill_window_from(&self, offset: u64) -> u64 {
-        let is_new = self.store.home.ends_before(offset);
-        self.fill_window().min(if is_new { self.write_size() } else { u64::MAX })
-    }
-
     /// The caller holds the lock on `extent`, and keeps it for as long as the result. What the
     /// mover fails to store stays staged, and stalls it like any other data.
     pub fn begin_filling(&self, extent: Extent) -> Filling<'_> {

@@ -181,7 +181,7 @@ impl Pipeline {
     }
 
     /// The size of a long write: a round's worth, and enough to reach every server.
-    pub(super) fn write_size(&self) -> u64 {
+    pub fn write_size(&self) -> u64 {
         let striping = self.store.home.striping;
         self.budget.window(Operation::Write).max(striping.servers * striping.stripe)
     }

@@ -78,7 +78,8 @@ impl Home {
     pub fn ends_before(&self, offset: u64) -> bool {
         // A read gets the server's answer, where a client may have cached the size.
         let read = |file: &File| file.read_at(&mut [0], offset);
-        offset >= self.size_at_open && self.file_to_write().is_ok_and(|it| matches!(read(it), Ok(0)))
+        offset >= self.size_at_open
+            && self.file_to_write().is_ok_and(|it| matches!(read(it), Ok(0)))
     }
 
     /// Returns whether it has stored `group`. If not, any of its pieces may have been.

@@ -47,9 +47,9 @@ pub struct Survey {
 }
 
 impl Survey {
-    /// The same, with rounds of at least `window` bytes.
-    pub fn in_rounds_of(self, window: u64) -> Survey {
-        Survey { window: self.window.max(window), ..self }
+    /// The same, with each round cut into `parts`, of at least `window` bytes.
+    pub fn in_rounds_of(self, window: u64, parts: u64) -> Survey {
+        Survey { window: (self.window / parts).max(window), ..self }
     }
 }
 
