@@ -204,6 +204,11 @@ impl Cache {
             .for_each(|(_, frame)| lanes.queues[Tier::Home as usize].push(frame, None));
     }
 
+    /// The blocks that are waiting for the disks.
+    pub(super) fn queued_at_home(&self) -> usize {
+        self.ahead.lock().queues[Tier::Home as usize].len()
+    }
+
     /// The next run of queued blocks. A rank takes only those before `end`; a thread with no
     /// `end` must stop if there are none.
     fn next_section(&self, tier: Tier, end: Option<BlockId>) -> Vec<(BlockId, FrameId)> {

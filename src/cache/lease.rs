@@ -1,5 +1,7 @@
 //! One rank's hold on the blocks that it is about to copy.
 
+use std::convert::Infallible;
+
 use super::Cache;
 use super::state::{Phase, Reference};
 use crate::clock::Moment;
@@ -9,6 +11,10 @@ use crate::extent::{BlockId, Extent};
 use crate::shm::FrameId;
 use crate::span::{Copier, Piece, total_bytes};
 use crate::stage::Readers;
+use crate::store::io_pool;
+
+/// The sections of a collective round that a node reads at once, unless it has more ranks.
+const ROUND_DEPTH: usize = 8;
 
 struct Held {
     block: BlockId,
@@ -83,7 +89,14 @@ impl Cache {
         let end = BlockId(block.of(window.end() - 1).0 + 1);
         if !home.meters.read.is_fast() {
             self.queue_round(end);
-            return self.fetch(Some(end), readers);
+            // Sections that lie on different disks can be read at once, however few the ranks are.
+            let depth = ROUND_DEPTH.div_ceil(self.pipeline.ranks_on_node);
+            let fetch = |()| {
+                self.fetch(Some(end), readers);
+                Ok::<(), Infallible>(())
+            };
+            let Ok(()) = io_pool::each(vec![(); depth.min(self.queued_at_home()).max(1)], fetch);
+            return;
         }
         loop {
             let run = self.state.lock().claim_run(end, block.count(SHARE).max(1));

@@ -30,7 +30,7 @@ fn fingerprint(extent: Extent) -> u64 {
 
 impl File {
     #[inline]
-    pub(super) fn is_atomic(&self) -> bool {
+    pub fn is_atomic(&self) -> bool {
         self.atomic.load(SeqCst)
     }
 

@@ -48,7 +48,7 @@ use background::Background;
 const URGENT_READ: u64 = 32 << 10;
 
 /// Copying this much takes about as long as waking a thread, and being woken by it.
-const BRIEF: u64 = 128 << 10;
+pub const BRIEF: u64 = 128 << 10;
 
 pub struct File {
     settings: Settings,

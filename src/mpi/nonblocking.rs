@@ -12,6 +12,7 @@ use super::queue::Queue;
 use super::transfer::{Moved, Transfer, abstain};
 use super::{Call, MpiFile, Positioning, Types};
 use crate::error::Result;
+use crate::file::BRIEF;
 
 /// A split call that has begun.
 struct Split {
@@ -120,8 +121,19 @@ impl MpiFile {
         let pointer = (call.positioning == Positioning::Individual)
             .then(|| [position, position + transfer.place.len()]);
         *self.split() = Some(Split { outcome, pointer });
+        let report = move |moved| drop(sender.send(moved));
+        // Unlike a nonblocking call, this one may wait for the other ranks.
+        let is_brief = transfer.place.len() <= BRIEF
+            && self.under_way.collective.is_empty()
+            && !self.file.is_atomic();
         // SAFETY: the caller vouches for the buffer.
-        unsafe { self.dispatch(transfer, move |moved| drop(sender.send(moved))) };
+        unsafe {
+            if is_brief {
+                report(transfer.run(&self.file))
+            } else {
+                self.dispatch(transfer, report)
+            }
+        }
         Ok(())
     }
 

@@ -81,6 +81,8 @@ pub struct Walk<'a> {
 impl<'a> Walk<'a> {
     /// Bounds the memory that one batch takes, however fine the request.
     const BATCH_PIECES: usize = 2048;
+    /// Each such batch costs at least one system call.
+    const WHOLE_PIECES: usize = 1 << 15;
 
     /// The whole request's.
     pub fn total_bytes(&self) -> u64 {
@@ -132,7 +134,7 @@ impl<'a> Walk<'a> {
     /// Refills `batch` with the next pieces, uncut. Returns whether there were any.
     pub fn refill_whole(&mut self, batch: &mut Vec<Piece<'a>>) -> bool {
         batch.clear();
-        batch.extend(std::iter::from_fn(|| self.take(u64::MAX)).take(Walk::BATCH_PIECES));
+        batch.extend(std::iter::from_fn(|| self.take(u64::MAX)).take(Walk::WHOLE_PIECES));
         !batch.is_empty()
     }
 }

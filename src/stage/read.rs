@@ -21,6 +21,8 @@ const WORTH_A_THREAD: u64 = 256 << 10;
 /// Under `admit=all`, the longest that a read waits for the home file's stamp to become trustworthy.
 const WORTH_WAITING: Duration = Duration::from_millis(25);
 
+/// Pieces of one read that are shorter on average cost more to list on flash than they could save.
+const SHORTEST_COPY: u64 = 4 << 10;
 /// A smaller read spends its time on the request, and little on its bytes.
 pub const LARGE_READ: u64 = 32 << 10;
 
@@ -169,7 +171,9 @@ impl Pipeline {
         let is_stream =
             follows && (self.store.home.has_page_cache() || request.extent.len >= LARGE_READ);
         let route = || self.router.model(&self.store, Operation::Read).route(request, load);
-        if is_stream && !self.router.admits_all() || route() == Route::Home {
+        let is_sieved = total_bytes(fetched.pieces) < SHORTEST_COPY * fetched.pieces.len() as u64
+            && fetched.pieces.len() > 1;
+        if (is_stream || is_sieved) && !self.router.admits_all() || route() == Route::Home {
             return;
         }
         if !self.can_afford_copies() {

@@ -60,7 +60,9 @@ impl Home {
         }
         let figures = self.meters.write.figures();
         let call = figures.startup * Distance(1).positioning(1);
-        ((call / (2.0 * figures.per_byte)) as u64).clamp(WIDEST_STEP / 16, WIDEST_STEP)
+        // A server's write buffer hides start-ups from the first writes that are timed.
+        let least = WIDEST_STEP / if self.meters.write.is_told() { 16 } else { 2 };
+        ((call / (2.0 * figures.per_byte)) as u64).clamp(least, WIDEST_STEP)
     }
 
     /// Cuts the sorted `pieces` into groups, and says of each whether its gaps are worth filling.

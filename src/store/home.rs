@@ -249,7 +249,8 @@ impl Home {
 
     /// The widest gap that is cheaper to read through than to skip.
     pub fn bridge(&self) -> u64 {
-        if self.meters.read.is_fast() { 4 << 10 } else { 64 << 10 }
+        // A page cache that sees scattered reads stops reading ahead.
+        if self.meters.read.is_fast() && !self.page_cache { 4 << 10 } else { 64 << 10 }
     }
 
     /// Fills `pieces`, with zeros past the end of the file, and reports each read made.
