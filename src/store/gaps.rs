@@ -33,8 +33,10 @@ fn groups<'p, 'a>(
         let (start, mut count, mut len, mut last) = (pieces.first()?.offset, 0, 0, None::<Extent>);
         for run in runs(pieces) {
             let next = reach(run);
-            // Twice the step keeps irregular pieces together. Their mean decides below.
-            let is_near = |last: Extent| next.end().midpoint(next.offset) - last.offset <= 2 * step;
+            // Wide limits keep irregular pieces together. Their mean decides below.
+            let is_near = |last: Extent| {
+                next.offset - last.end() <= 2 * step && last.len.max(next.len) <= 8 * step
+            };
             if !last.is_none_or(|last| is_near(last) && next.end() - start <= longest) {
                 break;
             }
@@ -164,6 +166,9 @@ mod tests {
     fn a_wide_gap_or_the_longest_span_ends_a_group() {
         let two_clusters = row(0, 20, 10).chain(row(100_000, 20, 12));
         assert_eq!(grouped(two_clusters, u64::MAX), [(10, true), (12, true)]);
+        let around_a_longer_run =
+            row(0, 20, 10).chain([Extent::new(200, 5000)]).chain(row(5300, 20, 10));
+        assert_eq!(grouped(around_a_longer_run, u64::MAX), [(21, true)]);
         assert_eq!(grouped(row(0, 100, 25), 1000), [(10, true), (10, true), (5, false)]);
     }
 }

@@ -5,6 +5,9 @@ use crate::comm::Team;
 use crate::extent::Extent;
 use crate::store::Grain;
 
+/// Pieces that start this close together on average are read faster with their gaps.
+const CLOSE_STEP: u64 = 32 << 10;
+
 /// What one rank brings to a call.
 pub struct Offer {
     /// From the first byte that it asks for to the last.
@@ -30,7 +33,7 @@ pub struct Survey {
     /// Whether some rank starts before the previous one ends. This is ROMIO's test, so that
     /// `automatic` means the same here.
     pub interleaved: bool,
-    /// Whether they seem to want at least half of `reach` between them.
+    /// Whether they seem to want at least half of `reach` between them, or pieces all over it.
     pub dense: bool,
     /// The least of the ranks' mean piece lengths.
     pub piece: u64,
@@ -94,7 +97,7 @@ impl Rounds {
         Survey {
             reach,
             interleaved,
-            dense: bytes >= reach.len / 2,
+            dense: bytes >= reach.len / 2 || bytes / flip(piece).max(1) >= reach.len / CLOSE_STEP,
             piece: flip(piece),
             all_cache: uncached == 0,
             all_defer: prompt == 0,

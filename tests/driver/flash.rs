@@ -85,13 +85,13 @@ fn metadata_stays_under_one_percent() {
 #[test]
 fn outside_change_right_after_close_is_never_served_stale() {
     let site = Site::new(1);
-    let mut content = site.create("f", 1, 256 * K);
+    let mut content = site.create("f", 1, M);
     let file = std::fs::File::options().write(true).open(site.path("f")).unwrap();
     for seed in 2..12 {
         assert!(read_scattered(&site.job("f", 1), &content).get("flash_written") > 0);
         // Neither the size nor the modification time gives it away.
         let modified = file.metadata().unwrap().modified().unwrap();
-        content = noise(seed, 256 * K);
+        content = noise(seed, M);
         file.write_all_at(&content, 0).and_then(|()| file.set_modified(modified)).unwrap();
     }
 }

@@ -283,6 +283,9 @@ fn heads_that_several_nodes_lift_reach_every_flash_server() {
     let content = site.create("f", 1, 16 * M);
     let job = site.job("f", 4).hosts(4).set("lift", "always").read_only();
     let job = job.set("segment_head", "2M").set("segment_body", "2M");
-    job.run(|rank| rank.check(at(rank.number * 4 * M, 4 * M), &content));
+    job.run(|rank| {
+        rank.let_a_tick_pass();
+        rank.check(at(rank.number * 4 * M, 4 * M), &content);
+    });
     assert!((0..4).all(|server| site.bytes_on(server, ".log") >= M));
 }

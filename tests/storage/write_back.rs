@@ -101,8 +101,8 @@ fn retry_on_a_placed_file_sends_only_what_did_not_get_there() {
         assert!(rank.file.sync().is_err());
         room.store(M, SeqCst);
         rank.file.sync().unwrap();
-        // The disk has the first 8K of each 48K.
-        assert_eq!(M - room.load(SeqCst), 6 * 8 * K - (20 * K + 7));
+        // The disk has the first 8K of each 48K, and a sync records their length in 16 bytes.
+        assert_eq!(M - room.load(SeqCst), 6 * 8 * K + 16 - (20 * K + 7));
         rank.check(at(0, 256 * K), &content);
         rank.file.close().unwrap();
     });
