@@ -396,6 +396,8 @@ impl Home {
             // With the shape unknown, order is worth more than depth unless each run seeks anyway.
             1 if bytes >= reach(pieces).len / 16 => 1,
             1 => MOST_LANES / 2,
+            // Lanes would cut the runs at each stripe, into more calls than they gain.
+            _ if bytes >= reach(pieces).len / 2 => 1,
             _ => servers.min(MOST_LANES),
         };
         if lanes == 1 {
