@@ -35,10 +35,15 @@ pub fn svg(lines: &[Line]) -> String {
 <rect width="100%" height="100%" fill="white"/>
 <text x="12" y="24" font-size="16" font-weight="bold">Speed as a multiple of stock ROMIO's (ufs:), from open to close</text>
 <rect x="12" y="37" width="22" height="12" fill="{DRIVER}"/><text x="40" y="48">slacache: median and range</text>
-<circle cx="260" cy="43" r="4.5" fill="{PEER}"/><text x="271" y="48">best peer: ROMIO with hints, OMPIO, or PnetCDF's burst buffer</text>
 "##,
         bottom + 12.0
     );
+    if lines.iter().any(|line| best_peer(line).is_some()) {
+        let _ = writeln!(
+            svg,
+            r#"<circle cx="260" cy="43" r="4.5" fill="{PEER}"/><text x="271" y="48">best peer: ROMIO with hints, OMPIO, or PnetCDF's burst buffer</text>"#
+        );
+    }
     for ratio in (first..=last).map(|power| 2f64.powi(power)) {
         let (x, shade) = (x(ratio), if ratio == 1.0 { "#222" } else { "#ddd" });
         let _ = writeln!(
