@@ -8,6 +8,7 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, Weak};
 use std::thread;
 
@@ -20,14 +21,27 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// Whoever holds the lock is running the work.
-type Job = Mutex<Option<Box<dyn FnOnce() + Send>>>;
+struct Job {
+    /// Whoever holds the lock is running the work, so nobody takes it just to look.
+    work: Mutex<Option<Box<dyn FnOnce() + Send>>>,
+    has_ended: AtomicBool,
+}
 
-/// Returns once `job` has run, here or elsewhere.
-fn complete(job: &Job) {
-    let mut job = lock(job);
-    if let Some(work) = job.take() {
-        work();
+impl Job {
+    fn new(work: Box<dyn FnOnce() + Send>) -> Arc<Job> {
+        Arc::new(Job { work: Mutex::new(Some(work)), has_ended: AtomicBool::new(false) })
+    }
+
+    fn run(&self, work: &mut Option<Box<dyn FnOnce() + Send>>) {
+        if let Some(work) = work.take() {
+            work();
+            self.has_ended.store(true, Ordering::Release);
+        }
+    }
+
+    /// Returns once the work has run, here or elsewhere.
+    fn complete(&self) {
+        self.run(&mut lock(&self.work));
     }
 }
 
@@ -51,10 +65,8 @@ impl Queue {
         while !state.closed {
             if let Some(job) = state.jobs.pop_front() {
                 drop(state);
-                if let Ok(mut job) = job.try_lock()
-                    && let Some(work) = job.take()
-                {
-                    work();
+                if let Ok(mut work) = job.work.try_lock() {
+                    job.run(&mut work);
                 }
                 state = lock(&self.state);
             } else {
@@ -86,9 +98,9 @@ impl IoPool {
         // Other nodes wait on such work, so a job must end rather than lose it.
         let work =
             || catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| std::process::abort());
-        let job: Arc<Job> = Arc::new(Mutex::new(Some(Box::new(work))));
+        let job = Job::new(Box::new(work));
         if !self.offer(job.clone()) {
-            complete(&job);
+            job.complete();
         }
     }
 
@@ -138,9 +150,9 @@ impl<'env> Scope<'env> {
             Box::new(move || *lock(&slot) = Some(catch_unwind(AssertUnwindSafe(work))));
         // SAFETY: only `scope` owns a `Scope`, and drops it within `'env`. That completes the work.
         let work: Box<dyn FnOnce() + Send> = unsafe { std::mem::transmute(work) };
-        let job = Arc::new(Mutex::new(Some(work)));
+        let job = Job::new(work);
         let mut jobs = self.jobs.borrow_mut();
-        jobs.retain(|job| !job.try_lock().is_ok_and(|work| work.is_none()));
+        jobs.retain(|job| !job.has_ended.load(Ordering::Acquire));
         jobs.push(job.clone());
         self.pool.offer(job.clone());
         Task { job, outcome }
@@ -149,13 +161,13 @@ impl<'env> Scope<'env> {
 
 impl Drop for Scope<'_> {
     fn drop(&mut self) {
-        self.jobs.get_mut().iter().for_each(|job| complete(job));
+        self.jobs.get_mut().iter().for_each(|job| job.complete());
     }
 }
 
 impl<T> Task<T> {
     pub fn finish(self) -> T {
-        complete(&self.job);
+        self.job.complete();
         let outcome = lock(&self.outcome).take().expect("the work has run");
         outcome.unwrap_or_else(|panic| resume_unwind(panic))
     }
@@ -179,17 +191,24 @@ pub fn each<J: Send, E: Send>(
 
 #[cfg(test)]
 mod tests {
-    use std::sync::Barrier;
     use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+    use std::time::Duration;
 
     use super::*;
 
     #[test]
     fn jobs_run_at_the_same_time_and_the_first_error_is_returned() {
-        let (_pool, all_there) = (IoPool::shared(), Barrier::new(5));
-        for _ in 0..20 {
-            let outcome = each(0..5, |job| {
-                all_there.wait();
+        const JOBS: usize = 8;
+        let _pool = IoPool::shared();
+        for _ in 0..5000 {
+            let (begun, changed) = (Mutex::new(0), Condvar::new());
+            let outcome = each(0..JOBS, |job| {
+                let mut begun = lock(&begun);
+                *begun += 1;
+                changed.notify_all();
+                let patience = Duration::from_secs(20);
+                let waited = changed.wait_timeout_while(begun, patience, |begun| *begun < JOBS);
+                assert!(!waited.unwrap().1.timed_out(), "no thread began one of the jobs");
                 if job >= 3 { Err(job) } else { Ok(()) }
             });
             assert_eq!(outcome, Err(3));
