@@ -1,5 +1,7 @@
 //! Tells whether optional work would take a processor from the program.
 
+use std::sync::LazyLock;
+
 /// The number of threads that are running or ready to, from a line of `/proc/loadavg`.
 fn runnable(line: &str) -> Option<i64> {
     line.split(' ').nth(3)?.split_once('/')?.0.parse().ok()
@@ -8,9 +10,10 @@ fn runnable(line: &str) -> Option<i64> {
 /// Whether no thread is waiting for a processor just now. In doubt, none is.
 pub fn has_spare_processor() -> bool {
     // SAFETY: a plain query.
-    let processors = unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) };
+    static PROCESSORS: LazyLock<i64> =
+        LazyLock::new(|| unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) });
     let line = std::fs::read_to_string("/proc/loadavg").unwrap_or_default();
-    runnable(&line).is_none_or(|threads| threads <= processors)
+    runnable(&line).is_none_or(|threads| threads <= *PROCESSORS)
 }
 
 #[cfg(test)]

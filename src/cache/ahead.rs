@@ -34,6 +34,8 @@ const FLASH_SECTION: u64 = 512 << 10;
 const TURN: u64 = 32 << 20;
 /// In seconds for each byte of a section.
 const LONGEST_HEAD_START: f64 = 1.5e-9;
+/// The same for a section that ranks are waiting for: just the time to issue its parts.
+const SHORT_HEAD_START: f64 = 0.5e-9;
 /// A section gets its pages this long before it is due. Any earlier, it would delay those before it.
 const PREPARATION: Duration = Duration::from_millis(4);
 /// A stream through a file of up to this size, or a quarter of the cache, is kept whole.
@@ -52,6 +54,17 @@ pub enum Use {
     AtRandom,
 }
 
+/// Who takes a section from a lane.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Taker {
+    /// One of the lane's own threads. It ends when the lane is empty.
+    Thread,
+    /// A rank in a collective round, which ends before this block.
+    Round(BlockId),
+    /// A rank that has waited too long for its turn.
+    Waiter,
+}
+
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct Header {
@@ -60,6 +73,9 @@ struct Header {
     /// The ranks that read no more.
     left: usize,
     last_added: Moment,
+    /// When the disks' lane last began to be served, and the blocks taken from it since.
+    busy_since: Moment,
+    issued: usize,
     timetable: Timetable,
 }
 
@@ -167,6 +183,9 @@ impl Cache {
             // A thread that has read a head is away for a while, copying it.
             _ => DEPTH + usize::from(self.pipeline.takes_heads()),
         };
+        if lanes.header[0].fetchers[Tier::Home as usize] == 0 {
+            (lanes.header[0].busy_since, lanes.header[0].issued) = (now, 0);
+        }
         let missing = [Tier::Home, Tier::Flash].map(|tier| {
             let waiting = lanes.queues[tier as usize].len();
             let serving = &mut lanes.header[0].fetchers[tier as usize];
@@ -209,9 +228,8 @@ impl Cache {
         self.ahead.lock().queues[Tier::Home as usize].len()
     }
 
-    /// The next run of queued blocks. A rank takes only those before `end`; a thread with no
-    /// `end` must stop if there are none.
-    fn next_section(&self, tier: Tier, end: Option<BlockId>) -> Vec<(BlockId, FrameId)> {
+    /// The next run of queued blocks.
+    fn next_section(&self, tier: Tier, taker: Taker) -> Vec<(BlockId, FrameId)> {
         let (block, home) = (self.pipeline.budget.block, &self.pipeline.store.home);
         let least = block.count(SECTION.0.max(home.striping.servers * home.striping.stripe));
         let near = 1..=1 + block.count(home.bridge()) as u64;
@@ -220,12 +238,15 @@ impl Cache {
         let is_closed = self.is_closed(&lanes);
         let Lanes { header, queues } = &mut *lanes;
         let queue = &mut queues[tier as usize];
-        let most = match (tier, end) {
+        let most = match (tier, taker) {
             (Tier::Flash, _) => block.count(FLASH_SECTION).max(1),
             // Other nodes' reads come between any two sections, so each costs a seek.
             (Tier::Home, _) if !self.cluster.is_alone() => block.count(SECTION.1).max(least),
-            (Tier::Home, Some(_)) => least,
-            (Tier::Home, None) => {
+            (Tier::Home, Taker::Round(_)) => {
+                block.count(self.pipeline.budget.collective_buffer).max(least)
+            }
+            (Tier::Home, Taker::Waiter) => least,
+            (Tier::Home, Taker::Thread) => {
                 ((queue.len() / SECTIONS).min(block.count(SECTION.1)) / least).max(1) * least
             }
         };
@@ -233,7 +254,7 @@ impl Cache {
             && !is_closed
             && let Some(frame) = queue.pop_if(|frame| {
                 let next = state.block_in(frame);
-                end.is_none_or(|end| next < end)
+                !matches!(taker, Taker::Round(end) if next >= end)
                     && section
                         .last()
                         .is_none_or(|(last, _)| near.contains(&next.0.wrapping_sub(last.0)))
@@ -241,63 +262,79 @@ impl Cache {
         {
             section.push((state.block_in(frame), frame));
         }
-        header[0].fetchers[tier as usize] -= usize::from(section.is_empty() && end.is_none());
+        header[0].issued += if tier == Tier::Home { section.len() } else { 0 };
+        header[0].fetchers[tier as usize] -=
+            usize::from(section.is_empty() && taker == Taker::Thread);
         section
     }
 
     /// Serves a lane until it is empty.
     fn serve(&self, tier: Tier, readers: Readers) {
         if tier == Tier::Home {
-            return self.fetch(None, readers);
+            return self.fetch(Taker::Thread, readers);
         }
-        while let section @ [_, ..] = &self.next_section(tier, None)[..] {
+        while let section @ [_, ..] = &self.next_section(tier, Taker::Thread)[..] {
             self.load(section, Readers::Stream);
             let bytes = section.len() as u64 * self.pipeline.budget.block.bytes();
             self.with_trial(|trial, now| trial.read_ahead(now, bytes));
         }
     }
 
-    /// Serves the disks' lane until it is empty or has reached `end`.
-    pub(super) fn fetch(&self, end: Option<BlockId>, readers: Readers) {
+    /// How long until the disks' lane has begun too few reads to beat the ranks' own. A home with
+    /// wide stripes then needs more under way at once. `None` if none is waiting.
+    pub(super) fn until_too_shallow(&self) -> Option<Duration> {
+        let per_byte = self.trial.lock()[0].cost_to_beat();
+        let lanes = self.ahead.lock();
+        let Header { busy_since, issued, .. } = lanes.header[0];
+        let bytes = issued as u64 * self.pipeline.budget.block.bytes();
+        let due = busy_since.after(Duration::from_secs_f64(bytes as f64 * per_byte));
+        let is_waiting = lanes.queues[Tier::Home as usize].len() > 0 && !self.is_closed(&lanes);
+        (is_waiting && per_byte > 0.0).then(|| due.since(Moment::now()))
+    }
+
+    /// Serves the disks' lane until it has nothing more for `taker`.
+    pub(super) fn fetch(&self, taker: Taker, readers: Readers) {
+        while self.fetch_section(taker, readers) {}
+    }
+
+    /// Returns whether there was one.
+    pub(super) fn fetch_section(&self, taker: Taker, readers: Readers) -> bool {
         let frames = &self.pipeline.frames;
-        loop {
-            let turn = self.turn.lock();
-            let section = self.next_section(Tier::Home, end);
-            if section.is_empty() {
-                return;
-            }
-            let [first, last] =
-                [0, section.len() - 1].map(|at| frames.block().extent(section[at].0));
-            let due = self.ahead.lock().header[0].timetable.due(first.offset);
-            // Nobody else on the node need wait for a section that has a time of its own.
-            let turn = Some(turn).filter(|_| due.is_none());
-            let sleep_until_due = |lead: Duration| {
-                due.inspect(|due| {
-                    std::thread::sleep(due.since(Moment::now()).saturating_sub(lead))
-                });
-            };
-            sleep_until_due(PREPARATION);
-            // Two reads issued together may arrive in either order, and the disks then seek twice.
-            // So each first does all that could delay it, and gets a head start of half its transfer.
-            section.iter().for_each(|&(_, frame)| _ = frames.span(frame));
-            self.pipeline.begin_read();
-            let at_home = self.pipeline.is_only_at_home(Extent::between(first.offset, last.end()));
-            let bytes = section.len() as u64 * frames.block().bytes();
-            let (long, pace) = (bytes >= SECTION.0 / 4, self.pace());
-            sleep_until_due(Duration::ZERO);
-            if let Some(mut turn) = turn {
-                std::thread::sleep(turn[0].since(Moment::now()));
-                if long {
-                    turn[0] = Moment::now().after(Duration::from_secs_f64(bytes as f64 * pace));
-                }
-            }
-            let readers = if long { Readers::Stream } else { readers };
-            self.load_by(&section, false, |pieces| match at_home {
-                true => self.pipeline.read_home(pieces, readers),
-                false => self.pipeline.read(pieces, readers),
-            });
-            self.with_trial(|trial, now| trial.read_ahead(now, bytes));
+        let turn = self.turn.lock();
+        let section = self.next_section(Tier::Home, taker);
+        if section.is_empty() {
+            return false;
         }
+        let [first, last] = [0, section.len() - 1].map(|at| frames.block().extent(section[at].0));
+        let due = self.ahead.lock().header[0].timetable.due(first.offset);
+        // Nobody else on the node need wait for a section that has a time of its own.
+        let turn = Some(turn).filter(|_| due.is_none());
+        let sleep_until_due = |lead: Duration| {
+            due.inspect(|due| std::thread::sleep(due.since(Moment::now()).saturating_sub(lead)));
+        };
+        sleep_until_due(PREPARATION);
+        // Two reads issued together may arrive in either order, and the disks then seek twice.
+        // So each first does all that could delay it, and gets a head start of half its transfer.
+        section.iter().for_each(|&(_, frame)| _ = frames.span(frame));
+        self.pipeline.begin_read();
+        let at_home = self.pipeline.is_only_at_home(Extent::between(first.offset, last.end()));
+        let bytes = section.len() as u64 * frames.block().bytes();
+        let most = if taker == Taker::Thread { LONGEST_HEAD_START } else { SHORT_HEAD_START };
+        let (long, pace) = (bytes >= SECTION.0 / 4, self.pace().min(most));
+        sleep_until_due(Duration::ZERO);
+        if let Some(mut turn) = turn {
+            std::thread::sleep(turn[0].since(Moment::now()));
+            if long {
+                turn[0] = Moment::now().after(Duration::from_secs_f64(bytes as f64 * pace));
+            }
+        }
+        let readers = if long { Readers::Stream } else { readers };
+        self.load_by(&section, false, |pieces| match at_home {
+            true => self.pipeline.read_home(pieces, readers),
+            false => self.pipeline.read(pieces, readers),
+        });
+        self.with_trial(|trial, now| trial.read_ahead(now, bytes));
+        true
     }
 
     /// For a rank that reads no more. The node's last one ends the reading ahead, and waits for it.

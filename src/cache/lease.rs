@@ -1,8 +1,10 @@
 //! One rank's hold on the blocks that it is about to copy.
 
 use std::convert::Infallible;
+use std::time::Duration;
 
 use super::Cache;
+use super::ahead::Taker;
 use super::state::{Phase, Reference};
 use crate::clock::Moment;
 use crate::cluster::Reading;
@@ -33,13 +35,21 @@ pub struct Lease<'c> {
     aggregated: bool,
     /// Whether its loads count in the [trial](super::trial).
     pub(super) on_trial: bool,
+    /// While it waits for the home, it gives pages to this many frames for the loads to come.
+    pub(super) prepares: usize,
 }
 
 impl Cache {
     /// Each mention of a block counts as a reference, if blocks are to be kept at all.
     pub(super) fn lease(&self, blocks: &[BlockId], keep: bool, readers: Readers) -> Lease<'_> {
-        let mut lease =
-            Lease { cache: self, held: Vec::new(), readers, aggregated: false, on_trial: false };
+        let mut lease = Lease {
+            cache: self,
+            held: Vec::new(),
+            readers,
+            aggregated: false,
+            on_trial: false,
+            prepares: 0,
+        };
         lease.add(blocks, keep);
         lease
     }
@@ -92,7 +102,7 @@ impl Cache {
             // Sections that lie on different disks can be read at once, however few the ranks are.
             let depth = ROUND_DEPTH.div_ceil(self.pipeline.ranks_on_node);
             let fetch = |()| {
-                self.fetch(Some(end), readers);
+                self.fetch(Taker::Round(end), readers);
                 Ok::<(), Infallible>(())
             };
             let Ok(()) = io_pool::each(vec![(); depth.min(self.queued_at_home()).max(1)], fetch);
@@ -151,7 +161,15 @@ impl Lease<'_> {
                 };
                 self.cache.load_by(&claimed, self.aggregated, read);
             } else if waiting {
-                loaded.wait(ticket, None);
+                if self.cache.pipeline.frames.prepare_fresh(self.prepares) {
+                    continue;
+                }
+                match self.on_trial.then(|| self.cache.until_too_shallow()).flatten() {
+                    Some(Duration::ZERO) => {
+                        _ = self.cache.fetch_section(Taker::Waiter, Readers::Stream)
+                    }
+                    patience => loaded.wait(ticket, patience),
+                }
             } else {
                 return;
             }

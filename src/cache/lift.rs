@@ -11,7 +11,7 @@ use bytemuck::Zeroable;
 use super::segment_list::{Mark, SegmentList, SegmentStats};
 use super::{Cache, Fetchers, Use};
 use crate::error::Result;
-use crate::extent::Extent;
+use crate::extent::{Extent, Striping};
 use crate::request::Strided;
 use crate::route::{LARGEST_GUESS, SegmentModel, Servers};
 use crate::settings::{Lift, Settings};
@@ -96,8 +96,14 @@ impl Cache {
             }
             (None, Some(_), _) => derived,
             (None, None, Some(stored)) if stored.segment.is_multiple_of(block) => stored.segment,
-            _ if store.home.meters.read.knows_bandwidth() => derived,
-            _ => derived.min(LARGEST_GUESS),
+            _ => {
+                // A segment's read makes every server position, where small ones overlap that.
+                let meter = &store.home.meters.read;
+                let striping = Striping { servers: meter.likely_servers(), ..home.striping };
+                let guess =
+                    Servers { striping, ..home }.segment_size(*latency, None).min(LARGEST_GUESS);
+                if meter.knows_bandwidth() { derived.max(guess) } else { guess }
+            }
         }
     }
 

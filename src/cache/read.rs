@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::extent::{BlockId, Extent, Operation};
 use crate::request::{Request, Strided, Walk};
 use crate::span::{Piece, copy_all, stream_all, total_bytes};
-use crate::stage::{LARGE_READ, Readers};
+use crate::stage::{LARGE_READ, Pipeline, Readers};
 use crate::twophase::{Rounds, Survey};
 
 /// A request of this size outgrows one core's share of the CPU's cache.
@@ -28,13 +28,19 @@ pub struct Sharing {
 }
 
 impl Cache {
-    /// How much of a file of `size` bytes a round of a collective read should take. Once all of
-    /// it is cached, rounds have no loading to overlap and would only cost barriers.
-    pub fn window(&self, size: u64) -> u64 {
-        let budget = self.pipeline.budget;
+    /// How much of the file a round of a collective read should take. Once all of it is cached,
+    /// rounds would only cost barriers. A slow home idles between two, so one node takes as much as
+    /// ROMIO would.
+    pub fn window(&self) -> u64 {
+        let (usual, Pipeline { budget, store, .. }) =
+            (self.pipeline.window(Operation::Read), &*self.pipeline);
         let cached = self.signals.blocks.load(SeqCst) as u64 * budget.block.bytes();
-        let (usual, most) = (self.pipeline.window(Operation::Read), budget.memory / 2);
-        if (1..=cached.min(most)).contains(&size) { usual.max(most) } else { usual }
+        let most = budget.memory / 2;
+        if (1..=cached.min(most)).contains(&self.known_size()) {
+            return usual.max(most);
+        }
+        let is_slow = self.cluster.is_alone() && !store.home.meters.read.is_fast();
+        if is_slow { usual.max(most.min(budget.collective_buffer)) } else { usual }
     }
 
     fn blocks_before(&self, walk: &Walk<'_>, limit: u64) -> Vec<BlockId> {
@@ -58,6 +64,7 @@ impl Cache {
     fn is_on_trial(&self, request: &Strided) -> bool {
         request.mean_piece().min(request.len()) >= LARGE_READ
             && self.protected_since() == Moment::NEVER
+            && !self.is_told_to_lift()
             && !self.pipeline.store.home.meters.read.is_declared_slow()
     }
 
@@ -85,15 +92,16 @@ impl Cache {
                 continue;
             }
             let phase = self.with_trial(|trial, now| {
+                trial.set_nodes(self.cluster.partition.nodes());
                 trial.begin_read(now);
                 trial.phase()
             });
             let is_here = || self.state.lock().frame_of(budget.block.of(offset)).is_some();
-            let (before, outcome) =
-                match matches!(phase, Phase::Baseline | Phase::Direct) && !is_here() {
-                    true => (walk.bytes_left(), self.read_around(&mut walk, limit, ranks, phase)),
-                    false => (walk.bytes_left(), through_cache(&mut walk)),
-                };
+            let before = walk.bytes_left();
+            let outcome = match matches!(phase, Phase::Baseline | Phase::Direct) && !is_here() {
+                true => self.read_around(&mut walk, limit, ranks, phase),
+                false => through_cache(&mut walk),
+            };
             self.with_trial(|trial, now| trial.end_read(now, before - walk.bytes_left()));
             outcome?;
         }
@@ -107,11 +115,12 @@ impl Cache {
     /// Runs a rank's own `read` of `bytes` from below the cache, and tells the trial what it cost.
     pub(super) fn timed_miss<T>(&self, bytes: u64, read: impl FnOnce() -> T) -> T {
         let (start, outcome) = (self.with_trial(Trial::advance), read());
-        self.with_trial(|trial, now| trial.missed(now, start, bytes));
+        let is_crowded = || !crate::load::has_spare_processor();
+        self.with_trial(|trial, now| trial.missed(now, start, bytes, is_crowded));
         outcome
     }
 
-    /// Reads the walk's pieces before `limit` straight into the program's memory.
+    /// Reads a batch of the walk's pieces before `limit` straight into the program's memory.
     fn read_around(
         &self,
         walk: &mut Walk<'_>,
@@ -119,9 +128,8 @@ impl Cache {
         ranks: Readers,
         phase: Phase,
     ) -> Result<()> {
-        let next =
-            || walk.next_offset().filter(|&at| at < limit).and_then(|at| walk.take(limit - at));
-        let pieces: Vec<_> = std::iter::from_fn(next).collect();
+        let mut pieces = Vec::new();
+        walk.refill_whole(&mut pieces, limit);
         let (stats, bytes) = (&self.pipeline.store.stats, total_bytes(&pieces));
         stats.bypassed.add(bytes);
         if phase == Phase::Direct {
@@ -170,12 +178,18 @@ impl Cache {
                 own.sort_unstable();
                 own.dedup();
             }
+            let (frames, used) = (&self.pipeline.frames, self.pipeline.frames.high_water());
             let mut lease = self.lease(&own, sharing.keep, aggregators);
             if team.node.is_leader() {
                 self.state.lock().start_round(block.of(window.offset));
             }
             team.node_barrier();
             let wanted = Extent::between(window.offset, round.end());
+            if cluster.is_alone() {
+                // The next round is likely to take as many fresh frames, unless the file has no more.
+                let (now_used, all) = (frames.high_water(), block.count(self.known_size()));
+                lease.prepares = (now_used - used).min(all.saturating_sub(now_used));
+            }
             if !cluster.is_alone() {
                 if team.node.is_leader() && !self.pipeline.store.home.meters.read.is_fast() {
                     self.share_stretch(round, Moment::now());

@@ -13,6 +13,9 @@ use crate::clock::Moment;
 const BASELINE: (u64, f64, f64) = (16, 0.005, 0.05);
 /// Beside this many seconds for a byte, a copy is nothing. Any loss then comes from other nodes.
 const SLOW: f64 = 1.0 / 40e6;
+/// Reads that take the job less than this for a byte, with no processor to spare, are bound by the
+/// processors. A copy can only slow them, so the cache is not even tried.
+const QUICK: f64 = 1.0 / 250e6;
 /// The seconds that the cache is judged over: at first, and once it has paid. The first spans
 /// several time slices, and costs a program little if the cache loses.
 const WINDOWS: (f64, f64) = (0.04, 0.2);
@@ -49,12 +52,16 @@ struct Window {
     misses: u64,
     missed: u64,
     miss_seconds: f64,
+    /// At the end of a few of them: how much more often every processor was busy than not.
+    crowded: i64,
 }
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub struct Trial {
     phase: u64,
+    /// They are taken to read as much as this one.
+    other_nodes: u64,
     readers: u64,
     last_change: Moment,
     /// The seconds that a rank would have had as its share, had it been in a read all the time.
@@ -68,8 +75,17 @@ pub struct Trial {
 }
 
 impl Trial {
+    pub fn set_nodes(&mut self, nodes: usize) {
+        self.other_nodes = nodes as u64 - 1;
+    }
+
     pub fn phase(&self) -> Phase {
         [Phase::Baseline, Phase::Trying, Phase::Proved, Phase::Direct][self.phase as usize]
+    }
+
+    /// The seconds for a byte at which read-ahead would count as proved. Zero until that is known.
+    pub fn cost_to_beat(&self) -> f64 {
+        self.direct_cost / PROOF
     }
 
     fn enter(&mut self, phase: Phase) {
@@ -108,13 +124,22 @@ impl Trial {
     }
 
     /// A rank has read `bytes` from below the cache, since `advance` returned `start`.
-    pub fn missed(&mut self, now: Moment, start: f64, bytes: u64) {
+    pub fn missed(
+        &mut self,
+        now: Moment,
+        start: f64,
+        bytes: u64,
+        is_crowded: impl FnOnce() -> bool,
+    ) {
         let seconds = self.advance(now) - start;
         let window = &mut self.window;
         window.misses += 1;
+        if window.misses <= BASELINE.0 || window.misses.is_power_of_two() {
+            window.crowded += if is_crowded() { 1 } else { -1 };
+        }
         window.missed += bytes;
         window.miss_seconds += seconds;
-        let Window { misses, missed, miss_seconds, .. } = *window;
+        let Window { misses, missed, miss_seconds, crowded, .. } = *window;
         let is_known =
             misses >= BASELINE.0 && miss_seconds >= BASELINE.1 || miss_seconds >= BASELINE.2;
         let cost = miss_seconds / missed.max(1) as f64;
@@ -129,7 +154,10 @@ impl Trial {
             phase @ (Phase::Baseline | Phase::Direct) if is_known => {
                 let is_second = phase == Phase::Baseline && self.direct_cost > 0.0;
                 self.direct_cost = if is_second { cost.min(self.direct_cost) } else { cost };
-                self.enter(Phase::Trying);
+                match self.direct_cost < QUICK * (self.other_nodes + 1) as f64 && crowded > 0 {
+                    true => self.give_up(),
+                    false => self.enter(Phase::Trying),
+                }
             }
             Phase::Baseline | Phase::Direct => {}
         }
@@ -145,6 +173,12 @@ impl Trial {
         if matches!(self.phase(), Phase::Trying | Phase::Proved) {
             self.judge();
         }
+    }
+
+    fn give_up(&mut self) {
+        self.retry_after = (2.0 * self.retry_after).clamp(RETRY.0, RETRY.1);
+        self.has_read_ahead = 0;
+        self.enter(Phase::Direct);
     }
 
     fn window_length(&self) -> f64 {
@@ -165,9 +199,7 @@ impl Trial {
         let gain = if seconds >= bytes * SLOW { PROOF } else { bytes * direct_cost / seconds };
         self.direct_cost = direct_cost;
         if gain < least {
-            self.retry_after = (2.0 * self.retry_after).clamp(RETRY.0, RETRY.1);
-            self.has_read_ahead = 0;
-            self.enter(Phase::Direct);
+            self.give_up();
         } else {
             self.enter(if gain >= PROOF { Phase::Proved } else { phase });
         }
@@ -182,12 +214,12 @@ mod tests {
 
     const MIB: u64 = 1 << 20;
 
-    /// One rank reads a MiB at a time, on a clock of its own.
-    struct Reader(Trial, Moment);
+    /// One rank reads a MiB at a time, on a clock of its own, and perhaps with no processor to spare.
+    struct Reader(Trial, Moment, bool);
 
     impl Reader {
         fn new() -> Reader {
-            Reader(Trial::zeroed(), Moment(1))
+            Reader(Trial::zeroed(), Moment(1), false)
         }
 
         fn pass(&mut self, micros: u64) -> Moment {
@@ -202,7 +234,7 @@ mod tests {
                 let (start, loaded) = (self.0.advance(self.1), self.pass(load));
                 match is_ahead {
                     true => self.0.read_ahead(loaded, MIB),
-                    false => self.0.missed(loaded, start, MIB),
+                    false => self.0.missed(loaded, start, MIB, || self.2),
                 }
                 let end = self.pass(copy);
                 self.0.end_read(end, MIB);
@@ -238,6 +270,14 @@ mod tests {
         assert_eq!(reader.read(900, 1000, 0, false), Phase::Direct);
         assert_eq!(reader.read(110, 1000, 0, false), Phase::Trying);
         assert_eq!(lost().read(30, 9000, 0, false), Phase::Trying);
+    }
+
+    #[test]
+    fn quick_reads_on_busy_processors_are_left_alone_and_slow_ones_are_not() {
+        for (load, verdict) in [(1000, Phase::Direct), (5000, Phase::Trying)] {
+            let mut reader = Reader(Trial::zeroed(), Moment(1), true);
+            assert_eq!(reader.read(32, load, 0, false), verdict);
+        }
     }
 
     #[test]

@@ -181,7 +181,7 @@ impl Cluster {
     pub fn store(&self, pieces: &[Piece<'_>], how: Storing, cache: &dyn LocalCache) -> Result<()> {
         let (pipeline, extents) = (&*self.pipeline, || pieces.iter().map(|piece| piece.extent()));
         let Some(last) = pieces.last() else { return Ok(()) };
-        if how.coarse && (how.through || pipeline.takes_fast_path(Operation::Write)) {
+        if how.coarse && (how.through || how.fill || pipeline.takes_fast_path(Operation::Write)) {
             let outcome = pipeline.write_home(pieces, how.fill);
             if outcome != Ok(false) {
                 pipeline.store.stats.bypassed.add(total_bytes(pieces));

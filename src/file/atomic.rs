@@ -9,12 +9,17 @@ use std::sync::{MutexGuard, PoisonError};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::File;
+use crate::bitmap;
 use crate::cluster::Task;
+use crate::comm::Reduction;
 use crate::error::Result;
 use crate::extent::{Extent, Operation};
 use crate::request::Request;
 use crate::stage::Order;
 use crate::store::HeldLock;
+
+/// Up to this reach, nodes compare a bit for each byte in less time than their ranks take turns.
+const LONGEST_BITMAP: u64 = 512 << 10;
 
 /// The lock that ROMIO takes on a range, in atomic mode and while it fills gaps.
 pub(super) struct RangeLock<'a> {
@@ -82,9 +87,26 @@ impl File {
         outcome
     }
 
-    /// Whether the ranks' requests cover each byte of `reach` exactly once, so that their order
-    /// cannot matter. It errs once in 2⁶⁴ times. Collective.
-    pub(super) fn tile_exactly(&self, request: &Request<'_>, reach: Extent) -> bool {
+    /// Whether no two ranks' requests in `reach` share a byte, so that their order cannot matter. In
+    /// doubt, they do. Collective.
+    pub(super) fn are_disjoint(&self, request: &Request<'_>, reach: Extent) -> bool {
+        if self.team.shares_memory() || reach.len > LONGEST_BITMAP {
+            return self.tile_exactly(request, reach);
+        }
+        // Half of each word is used. A sum has fewer bits than its parts if any two share one.
+        let mut words = vec![0; reach.len.div_ceil(64) as usize];
+        for extent in request.file.cursor() {
+            let start = (extent.offset - reach.offset) as usize;
+            bitmap::set(&mut words, start..start + extent.len as usize);
+        }
+        let halves = words.iter().flat_map(|word| [word >> 32, word & u64::from(u32::MAX)]);
+        let mut sums: Vec<u64> = halves.chain([request.file.len()]).collect();
+        self.comm().all_reduce(&mut sums, Reduction::Sum);
+        sums.pop() == Some(sums.iter().map(|sum| u64::from(sum.count_ones())).sum())
+    }
+
+    /// Whether they cover each byte of `reach` exactly once. It errs once in 2⁶⁴ times. Collective.
+    fn tile_exactly(&self, request: &Request<'_>, reach: Extent) -> bool {
         let own = request.file.cursor().map(fingerprint).fold(0, u64::wrapping_add);
         // In halves, whose sums cannot overflow.
         let [high, low] = self.team.sum([own >> 32, own & u64::from(u32::MAX)]);

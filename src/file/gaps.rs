@@ -5,14 +5,14 @@ use crate::cluster::Storing;
 use crate::error::Result;
 use crate::extent::{Extent, Operation};
 use crate::request::{Request, Walk};
-use crate::span::Piece;
 use crate::store::FEWEST_RUNS;
 use crate::twophase::Survey;
 
 /// Within a smaller reach, a fast home takes less time than waking the mover does.
 const WORTH_THE_MOVER: u64 = 256 << 10;
-/// Bounds the list of pieces that go straight home at once.
-const MOST_PIECES: usize = 1 << 15;
+/// From pieces that start this close together, staging each takes longer than a fast home takes to
+/// read and write the gap after it.
+const DEARER_TO_STAGE: u64 = 256;
 
 impl File {
     /// Gaps are filled between pieces that start at most this far apart.
@@ -43,11 +43,19 @@ impl File {
     /// pays. In atomic mode the caller holds the lock already.
     pub(super) fn write_filling(&self, request: &Request<'_>, how: Storing) -> Result<()> {
         let (pipeline, reach, mut walk) = (&self.pipeline, request.file.reach(), request.walk());
+        let is_tiny =
+            reach.len / (request.file.len() / request.file.mean_piece()) < DEARER_TO_STAGE;
         let is_direct = how.through
             || !self.cluster.buffers_writes()
             || pipeline.takes_fast_path(Operation::Write)
-                && (reach.len < WORTH_THE_MOVER || !self.cluster.is_alone());
-        let (size, step) = (pipeline.fill_window(), self.widest_filled_step());
+                && (reach.len < WORTH_THE_MOVER || is_tiny || !self.cluster.is_alone());
+        let step = self.widest_filled_step();
+        // Short windows let the next rank have the lock while this one goes on.
+        let size = if is_direct {
+            pipeline.store.home.longest_filled(pipeline.fill_window())
+        } else {
+            pipeline.fill_window()
+        };
         // Where that lock cannot be had, the pieces are written one by one.
         let lock = |extent| match self.is_atomic() {
             true => Some(None),
@@ -58,14 +66,15 @@ impl File {
             // Ranks that write side by side thus have the same windows.
             let window = Extent::between(offset, (offset / size + 1) * size).intersect(reach);
             let is_dense = has_close_pieces(&walk, window.end(), step);
-            if is_direct {
+            // With no other rank, nothing could meet these pieces in the stage.
+            if is_direct || is_dense && pipeline.processes == 1 && !pipeline.router.admits_all() {
                 let held = is_dense.then(|| lock(window)).flatten();
                 let how = Storing { coarse: true, fill: held.is_some(), ..how };
                 self.write_whole_pieces(&mut walk, window.end(), how)?;
                 continue;
             }
             self.write_blocks(&mut walk, window.end(), Storing { coarse: false, ..how })?;
-            if is_dense {
+            if is_dense && !pipeline.will_be_filled(window) {
                 // In atomic mode they are waiting for the lock.
                 if !self.is_atomic() {
                     pipeline.await_neighbours(window);
@@ -74,23 +83,6 @@ impl File {
             }
         }
         Ok(())
-    }
-
-    /// Writes the walk's pieces before `limit`, uncut and in long batches.
-    fn write_whole_pieces(&self, walk: &mut Walk<'_>, limit: u64, how: Storing) -> Result<()> {
-        let mut batch: Vec<Piece<'_>> = Vec::new();
-        loop {
-            batch.clear();
-            while batch.len() < MOST_PIECES
-                && let Some(offset) = walk.next_offset().filter(|&offset| offset < limit)
-            {
-                batch.extend(walk.take(limit - offset));
-            }
-            if batch.is_empty() {
-                return Ok(());
-            }
-            self.write_batch(&batch, how)?;
-        }
     }
 }
 

@@ -27,7 +27,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
-use crate::cache::Cache;
+use crate::cache::{Cache, Phase};
 use crate::clock::Moment;
 use crate::cluster::{Cluster, LocalCache, Task};
 use crate::comm::{Comm, Team};
@@ -81,6 +81,8 @@ pub struct File {
     /// Held with a lock on a range of the home file.
     lock_turn: Mutex<()>,
     collective_calls: AtomicU64,
+    /// The reach of the last collective write, if that left a few gaps.
+    last_with_gaps: Mutex<Option<Extent>>,
 }
 
 impl File {
@@ -177,7 +179,13 @@ impl File {
         let cached = is_cached.then_some(audience);
         let record =
             Record { operation, time: Moment::now(), call, file: request.file.clone(), cached };
-        self.tap.record(record, cached.is_some() && request.file.len() >= URGENT_READ);
+        let may_read_ahead = |audience| {
+            audience != Audience::Rank || self.cache.phase_of(&request.file) != Phase::Direct
+        };
+        self.tap.record(
+            record,
+            request.file.len() >= URGENT_READ && cached.is_some_and(may_read_ahead),
+        );
     }
 
     /// Collective.
@@ -188,7 +196,7 @@ impl File {
             bytes: request.file.len(),
             mean_piece: request.file.mean_piece(),
             window: match operation {
-                Operation::Read => self.cache.window(self.cache.known_size()),
+                Operation::Read => self.cache.window(),
                 Operation::Write => self.pipeline.window(operation),
             },
             caches: self.caches(),

@@ -241,6 +241,7 @@ impl File {
             atomic,
             lock_turn: Mutex::default(),
             collective_calls: AtomicU64::new(0),
+            last_with_gaps: Mutex::default(),
         })
     }
 }

@@ -6,7 +6,7 @@ use super::{Aggregation, File};
 use crate::cache::Sharing;
 use crate::cluster::Reading;
 use crate::error::{Error, Result};
-use crate::extent::Operation;
+use crate::extent::{Extent, Operation};
 use crate::request::Request;
 use crate::span::Piece;
 use crate::stage::Readers;
@@ -105,7 +105,7 @@ impl File {
             return read(&[piece]).map(|_| len);
         }
         let (mut walk, mut batch) = (request.walk(), Vec::new());
-        while walk.refill_whole(&mut batch) {
+        while walk.refill_whole(&mut batch, Extent::LIMIT) {
             read(&batch)?;
         }
         Ok(len)

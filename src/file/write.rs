@@ -30,8 +30,11 @@ impl File {
         if request.file.is_empty() {
             return Ok(());
         }
-        let _lock = self.lock_if_atomic(request.file.reach(), Operation::Write)?;
-        let single = request.single_piece();
+        let (reach, single) = (request.file.reach(), request.single_piece());
+        let has_gaps = single.is_none() && self.may_have_gaps(request);
+        let waiting = (has_gaps && self.is_atomic()).then(|| self.pipeline.expect_filling(reach));
+        let _lock = self.lock_if_atomic(reach, Operation::Write)?;
+        drop(waiting);
         let how = Storing {
             writer,
             through: self.is_atomic_at_home() || self.yields(),
@@ -42,14 +45,24 @@ impl File {
         if let Some(piece) = single {
             return self.write_batch(&[piece], how);
         }
-        if self.may_have_gaps(request) {
+        if has_gaps {
             return self.write_filling(request, how);
         }
-        let (mut walk, mut batch) = (request.walk(), Vec::new());
-        if !how.coarse {
-            return self.write_blocks(&mut walk, Extent::LIMIT, how);
+        match how.coarse {
+            true => self.write_whole_pieces(&mut request.walk(), Extent::LIMIT, how),
+            false => self.write_blocks(&mut request.walk(), Extent::LIMIT, how),
         }
-        while walk.refill_whole(&mut batch) {
+    }
+
+    /// Writes the walk's pieces before `limit`, uncut and in long batches.
+    pub(super) fn write_whole_pieces(
+        &self,
+        walk: &mut Walk<'_>,
+        limit: u64,
+        how: Storing,
+    ) -> Result<()> {
+        let mut batch = Vec::new();
+        while walk.refill_whole(&mut batch, limit) {
             self.write_batch(&batch, how)?;
         }
         Ok(())
@@ -64,7 +77,7 @@ impl File {
         Ok(())
     }
 
-    pub(super) fn write_batch(&self, pieces: &[Piece<'_>], how: Storing) -> Result<()> {
+    fn write_batch(&self, pieces: &[Piece<'_>], how: Storing) -> Result<()> {
         self.cluster.write(pieces, how, &*self.cache)?;
         self.cache.note_size(pieces.last().map_or(0, |last| last.end()));
         Ok(())

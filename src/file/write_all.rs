@@ -21,6 +21,7 @@ impl File {
         self.timed(|| {
             let admitted = self.admit(&mut request, Operation::Write);
             let survey = self.survey(&request, Operation::Write);
+            self.release_previous_call(survey);
             let aggregated = self.hints.write == Aggregation::Always || survey.interleaved;
             self.capture(&request, Operation::Write, Some(aggregated));
             let together = || self.write_together(&request, survey);
@@ -31,6 +32,30 @@ impl File {
             let told = self.invalidate_siblings(request.file.reach());
             admitted.and(outcome).and(told).map(|()| request.file.len())
         })
+    }
+
+    /// All ranks have ended the previous call once they are in this one. If that has left a few gaps,
+    /// no later call is likely to fill them, so the disks need not idle until the close.
+    fn release_previous_call(&self, survey: Survey) {
+        if self.team.node.is_leader() {
+            let mut last = self.last_with_gaps.lock().expect("no panic under this lock");
+            let previous =
+                std::mem::replace(&mut *last, survey.has_few_gaps.then_some(survey.reach));
+            if let Some(reach) = previous {
+                // The gap between two calls that follow each other belongs to neither.
+                let near = Extent::between(
+                    reach.offset.saturating_sub(reach.len),
+                    reach.end() + reach.len,
+                );
+                let next = near.intersect(survey.reach);
+                self.pipeline.note_finished(match next.is_empty() {
+                    true => reach,
+                    false => {
+                        Extent::between(reach.offset.min(next.end()), reach.end().max(next.offset))
+                    }
+                });
+            }
+        }
     }
 
     /// Whose write a rank's part in a call counts as, if it is not aggregated. Within one domain it
@@ -101,7 +126,7 @@ impl File {
     ) -> Result<()> {
         let (cluster, team, mut walk) = (&self.cluster, &*self.team, request.walk());
         // Where ranks may write the same bytes, atomic mode needs one order for all of them.
-        let in_turn = self.is_atomic() && !self.tile_exactly(request, survey.reach);
+        let in_turn = self.is_atomic() && !self.are_disjoint(request, survey.reach);
         if !in_turn && cluster.needs_exchange(Operation::Write, survey.piece, survey.all_cache) {
             let hear = &mut |offset| staged_before.iter_mut().for_each(|hear| hear(offset));
             return cluster.write_by_exchange(team, survey.reach, walk, &*self.cache, hear);

@@ -103,44 +103,61 @@ struct Arguments<'a> {
     large_counts: Option<&'a [i64]>,
 }
 
-/// The next `len` values of `list`.
-fn take<T: Copy>(list: &mut &[T], len: i64, widen: fn(T) -> i64) -> Result<Vec<i64>> {
-    let taken = list.split_off(..len as usize);
-    let taken = taken.ok_or_else(|| unusable("MPI reports too few of its arguments"))?;
-    Ok(taken.iter().copied().map(widen).collect())
+/// Some of a constructor's arguments. They may be millions, so they are not copied.
+#[derive(Clone, Copy)]
+enum List<'a> {
+    Integers(&'a [i32]),
+    Addresses(&'a [isize]),
+    LargeCounts(&'a [i64]),
 }
 
-impl Arguments<'_> {
-    fn integers(&mut self, len: i64) -> Result<Vec<i64>> {
-        take(&mut self.integers, len, i64::from)
+impl List<'_> {
+    #[inline]
+    fn at(self, index: usize) -> i64 {
+        match self {
+            List::Integers(list) => list[index].into(),
+            List::Addresses(list) => list[index] as i64,
+            List::LargeCounts(list) => list[index],
+        }
+    }
+}
+
+/// The next `len` values of `list`.
+fn take<'a, T>(list: &mut &'a [T], len: i64) -> Result<&'a [T]> {
+    list.split_off(..len as usize).ok_or_else(|| unusable("MPI reports too few of its arguments"))
+}
+
+impl<'a> Arguments<'a> {
+    fn integers(&mut self, len: i64) -> Result<List<'a>> {
+        take(&mut self.integers, len).map(List::Integers)
     }
 
-    fn counts(&mut self, len: i64) -> Result<Vec<i64>> {
+    fn counts(&mut self, len: i64) -> Result<List<'a>> {
         match &mut self.large_counts {
-            Some(list) => take(list, len, i64::from),
+            Some(list) => take(list, len).map(List::LargeCounts),
             None => self.integers(len),
         }
     }
 
-    fn addresses(&mut self, len: i64) -> Result<Vec<i64>> {
+    fn addresses(&mut self, len: i64) -> Result<List<'a>> {
         match &mut self.large_counts {
-            Some(list) => take(list, len, i64::from),
-            None => take(&mut self.addresses, len, |address| address as i64),
+            Some(list) => take(list, len).map(List::LargeCounts),
+            None => take(&mut self.addresses, len).map(List::Addresses),
         }
     }
 
     fn integer(&mut self) -> Result<i64> {
-        Ok(self.integers(1)?[0])
+        Ok(self.integers(1)?.at(0))
     }
 
     fn count(&mut self) -> Result<i64> {
-        Ok(self.counts(1)?[0])
+        Ok(self.counts(1)?.at(0))
     }
 
-    /// Displacements in bytes, from arguments that are bytes or else multiples of `unit`.
-    fn displacements(&mut self, len: i64, unit: Option<i64>) -> Result<Vec<i64>> {
-        let Some(unit) = unit else { return self.addresses(len) };
-        self.counts(len)?.into_iter().map(|count| product(count, unit)).collect()
+    /// Displacements, and the bytes that each counts: `unit`, or else one.
+    fn displacements(&mut self, len: i64, unit: Option<i64>) -> Result<(List<'a>, i64)> {
+        let list = if unit.is_some() { self.counts(len) } else { self.addresses(len) };
+        Ok((list?, unit.unwrap_or(1)))
     }
 }
 
@@ -213,20 +230,33 @@ impl<T: Types> Decoder<'_, T> {
             Contiguous => old.repeated(0, arguments.count()?, old.extent),
             Vector | Hvector => {
                 let (count, len) = (arguments.count()?, arguments.count()?);
-                let stride = arguments.displacements(1, unit)?[0];
+                let (stride, unit) = arguments.displacements(1, unit)?;
+                let stride = product(stride.at(0), unit)?;
                 old.repeated(0, len, old.extent)?.repeated(0, count, stride)
             }
             Indexed | Hindexed | IndexedBlock | HindexedBlock | Struct => {
                 let count = arguments.count()?;
                 let one_len = matches!(combiner, IndexedBlock | HindexedBlock);
                 let lens = arguments.counts(if one_len { 1 } else { count })?;
-                let offsets = arguments.displacements(count, unit)?;
+                let (offsets, unit) = arguments.displacements(count, unit)?;
+                let blocks = (0..count as usize)
+                    .map(|at| (offsets.at(at), lens.at(if one_len { 0 } else { at })));
+                let is_plain = !self.external && types.iter().all(|&other| other == first);
+                if is_plain && old.pieces.as_run().is_some_and(|len| len as i64 == old.extent) {
+                    // What saturates is refused as too large.
+                    let list = blocks
+                        .map(|(at, len)| (at.saturating_mul(unit), len.saturating_mul(old.extent)));
+                    return Ok(Layout {
+                        pieces: Pieces::listed(list).map_err(unusable)?,
+                        ..Layout::default()
+                    });
+                }
                 let (mut whole, mut old) = (Layout::default(), old);
-                for (index, (offset, &len)) in offsets.iter().zip(lens.iter().cycle()).enumerate() {
+                for (index, (offset, len)) in blocks.enumerate() {
                     if let Some(&own) = types.get(index) {
                         old = self.part(own)?;
                     }
-                    whole.append(&old, *offset, len, old.extent)?;
+                    whole.append(&old, product(offset, unit)?, len, old.extent)?;
                 }
                 Ok(whole)
             }
@@ -234,7 +264,7 @@ impl<T: Types> Decoder<'_, T> {
             Darray => array(&old, darray(&mut arguments, self.types.symbols())?),
             Resized => {
                 let bounds = arguments.addresses(2)?;
-                Ok(Layout::clone(&old).resized(bounds[0], bounds[1]))
+                Ok(Layout::clone(&old).resized(bounds.at(0), bounds.at(1)))
             }
         }
     }
@@ -261,9 +291,13 @@ fn subarray(arguments: &mut Arguments<'_>, symbols: Symbols) -> Result<Vec<Axis>
     let dimensions = arguments.integer()?;
     let sizes = arguments.counts(dimensions)?;
     let (lens, starts) = (arguments.counts(dimensions)?, arguments.counts(dimensions)?);
-    let axis =
-        |at: usize| Axis { size: sizes[at], start: starts[at], len: lens[at], step: sizes[at] };
-    Ok(fastest_first((0..sizes.len()).map(axis).collect(), arguments.integer()?, symbols))
+    let axis = |at: usize| Axis {
+        size: sizes.at(at),
+        start: starts.at(at),
+        len: lens.at(at),
+        step: sizes.at(at),
+    };
+    Ok(fastest_first((0..dimensions as usize).map(axis).collect(), arguments.integer()?, symbols))
 }
 
 fn darray(arguments: &mut Arguments<'_>, symbols: Symbols) -> Result<Vec<Axis>> {
@@ -272,13 +306,13 @@ fn darray(arguments: &mut Arguments<'_>, symbols: Symbols) -> Result<Vec<Axis>> 
     let (sizes, kinds) = (arguments.counts(dimensions)?, arguments.integers(dimensions)?);
     let (lens, grid) = (arguments.integers(dimensions)?, arguments.integers(dimensions)?);
     let mut axes = Vec::new();
-    for (at, &size) in sizes.iter().enumerate() {
+    for at in 0..dimensions as usize {
         // The grid of processes is in row-major order, whatever the array's is.
-        let across = grid[at].max(1);
+        let (size, across) = (sizes.at(at), grid.at(at).max(1));
         processes = (processes / across).max(1);
         let place = rank / processes % across;
-        let given = Some(lens[at]).filter(|&len| len != i64::from(symbols.default_argument));
-        let len = match kinds[at] as i32 {
+        let given = Some(lens.at(at)).filter(|&len| len != i64::from(symbols.default_argument));
+        let len = match kinds.at(at) as i32 {
             kind if kind == symbols.distribute_cyclic => given.unwrap_or(1),
             kind => given
                 .filter(|_| kind == symbols.distribute_block)

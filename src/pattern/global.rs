@@ -124,7 +124,7 @@ impl Observer {
     }
 
     fn phase_of(&self, request: &Strided, audience: Audience) -> Phase {
-        match audience == Audience::Rank && !self.cache.is_told_to_lift() {
+        match audience == Audience::Rank {
             true => self.cache.phase_of(request),
             false => Phase::Proved,
         }

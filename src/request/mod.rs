@@ -131,10 +131,14 @@ impl<'a> Walk<'a> {
         !batch.is_empty()
     }
 
-    /// Refills `batch` with the next pieces, uncut. Returns whether there were any.
-    pub fn refill_whole(&mut self, batch: &mut Vec<Piece<'a>>) -> bool {
+    /// The same, with no cuts at blocks.
+    pub fn refill_whole(&mut self, batch: &mut Vec<Piece<'a>>, limit: u64) -> bool {
         batch.clear();
-        batch.extend(std::iter::from_fn(|| self.take(u64::MAX)).take(Walk::WHOLE_PIECES));
+        while batch.len() < Walk::WHOLE_PIECES
+            && let Some(offset) = self.next_offset().filter(|&offset| offset < limit)
+        {
+            batch.extend(self.take(limit - offset));
+        }
         !batch.is_empty()
     }
 }

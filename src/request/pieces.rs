@@ -1,6 +1,8 @@
 //! Builds the rows of a [`Tiling`](super::Tiling) from runs, repetitions and sequences, in time
 //! and space that do not depend on the number of pieces.
 
+use std::ops::Range;
+
 use super::tiling::{Loop, Row, start_of_pass};
 
 /// Up to this many rows, a repetition is written out. Pieces that meet are then joined.
@@ -86,6 +88,41 @@ impl Pieces {
         self.write_out(&part.rows, &loops, offset)
     }
 
+    /// The length of the only piece, if there is just one and it lies at displacement zero.
+    pub fn as_run(&self) -> Option<u64> {
+        match (&self.rows[..], &self.loops[..]) {
+            ([Row { offset: 0, len, count: 1, .. }], []) => Some(*len),
+            _ => None,
+        }
+    }
+
+    /// The pieces with these displacements and lengths. For a long list, this is several times as
+    /// fast as appending each.
+    pub fn listed(list: impl Iterator<Item = (i64, i64)>) -> Result<Pieces, TooLarge> {
+        let (mut rows, mut size, mut low, mut high) = (Vec::new(), 0i64, i64::MAX, i64::MIN);
+        let mut run = 0..0;
+        let mut end_run = |run: Range<i64>| {
+            if !run.is_empty() {
+                (low, high) = (low.min(run.start), high.max(run.end));
+                within_reach(run.start.into()).and(within_reach(run.end.into()))?;
+                size = within_reach((size as i128) + (run.end - run.start) as i128)?;
+                extend_or_push(&mut rows, Row::piece(run.start, (run.end - run.start) as u64));
+            }
+            Ok(())
+        };
+        for (offset, len) in list {
+            if len > 0 {
+                if offset != run.end {
+                    end_run(std::mem::replace(&mut run, offset..offset))?;
+                }
+                run.end = offset.checked_add(len).ok_or(TooLarge::Bytes)?;
+            }
+        }
+        end_run(run)?;
+        let bounds = (size > 0).then_some((low, high));
+        Ok(Pieces { rows, loops: Vec::new(), size: size as u64, bounds })
+    }
+
     fn write_out(&mut self, rows: &[Row], loops: &[Loop], offset: i64) -> Result<(), TooLarge> {
         if !loops.is_empty() && self.rows.len() as u64 + total_rows(rows, loops) > MOST_ROWS {
             return Err(TooLarge::Rows);
@@ -160,6 +197,7 @@ mod tests {
         let mut pieces = Pieces::run(1);
         assert_eq!(pieces.append(&Pieces::run(1), 0, 1 << 40, 1 << 40), Err(TooLarge::Bytes));
         assert_eq!(pieces.append(&Pieces::run(8), 0, 1 << 60, 0), Err(TooLarge::Bytes));
+        assert_eq!(Pieces::listed([(1 << 62, 1)].into_iter()).err(), Some(TooLarge::Bytes));
         assert_eq!(pieces.append(&uneven_pair(), 8, 1 << 30, 16), Err(TooLarge::Rows));
     }
 
@@ -168,6 +206,23 @@ mod tests {
     }
 
     proptest! {
+        #[test]
+        fn a_list_gives_the_same_bytes_as_appending_each_piece(
+            list in prop::collection::vec((-3..12i64, 0..4u64), 0..30),
+        ) {
+            let mut appended = Pieces::default();
+            for &(offset, len) in &list {
+                appended.append(&Pieces::run(1), offset, len, 1).unwrap();
+            }
+            let listed = Pieces::listed(list.iter().map(|&(at, len)| (at, len as i64)));
+            let summary = |pieces: Pieces| {
+                let (bounds, size, tiling) = (pieces.bounds, pieces.size, Tiling::of(pieces, 64));
+                let bytes = Vec::from_iter((0..size).map(|at| tiling.displacement_of(at)));
+                (bounds, bytes, tiling.order())
+            };
+            prop_assert_eq!(summary(listed.unwrap()), summary(appended));
+        }
+
         #[test]
         fn rows_and_loops_match_a_list_of_every_byte(
             levels in prop::collection::vec(

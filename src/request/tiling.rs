@@ -3,12 +3,14 @@
 use std::fmt;
 use std::hash::{Hash, Hasher};
 
+use bytemuck::{Pod, Zeroable};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::pieces::{self, Pieces};
 
 /// `count` pieces of `len` bytes, each `stride` after the one before.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
 pub(super) struct Row {
     pub offset: i64,
     pub len: u64,
@@ -159,7 +161,7 @@ impl Tiling {
             pieces += row.count;
         }
         let mut hasher = Xxh3::new();
-        (&rows, period).hash(&mut hasher);
+        (bytemuck::cast_slice::<Row, u8>(&rows), period).hash(&mut hasher);
         loops.iter().for_each(|each| each.hash(&mut hasher));
         let passes: u64 = loops.iter().map(|each| each.count).product();
         let (order, order_of_tiles) = orders(&rows, &loops, period);

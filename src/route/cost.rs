@@ -91,6 +91,8 @@ pub struct CostModel {
     pub admit_all: bool,
     /// Whether the program waits for the trip home.
     pub charges_drain: bool,
+    /// Whether flash has undrained data all around the request.
+    pub is_amid_drain: bool,
 }
 
 impl CostModel {
@@ -99,7 +101,16 @@ impl CostModel {
         let positioning =
             request.distance.positioning(self.home.striping.servers_touched(request.extent));
         match self.formula {
-            Formula::Full => self.home.contended(request.extent, positioning, load.requests()),
+            Formula::Full => {
+                // A write that goes home now leaves a gap in the drain's sweep, for the disks to pass.
+                let touched = self.home.striping.servers_touched(request.extent);
+                let again = if self.is_amid_drain {
+                    Distance(request.extent.len).positioning(touched)
+                } else {
+                    0.0
+                };
+                self.home.contended(request.extent, positioning + again, load.requests())
+            }
             Formula::Sla => {
                 self.home.published(request.extent, startup, load.processes as f64 * startup)
             }
@@ -185,7 +196,15 @@ mod tests {
             striping: Striping { servers, stripe: 64 * K },
         };
         let (home, flash) = (tier(8, 2e-3, 20e-6), tier(4, 1e-4, 10e-6));
-        CostModel { formula, home, flash, layout: None, admit_all: false, charges_drain: true }
+        CostModel {
+            formula,
+            home,
+            flash,
+            layout: None,
+            admit_all: false,
+            charges_drain: true,
+            is_amid_drain: false,
+        }
     }
 
     fn far(operation: Operation, len: u64) -> Candidate {
@@ -263,6 +282,14 @@ mod tests {
             layout(full.route(far(Operation::Write, 8 * K), load)),
             Some(Layout::Horizontal)
         );
+    }
+
+    #[test]
+    fn a_write_amid_undrained_data_pays_for_the_gap_that_it_leaves() {
+        let (full, request) = (model(Formula::Full), far(Operation::Write, 8 * K));
+        let amid = CostModel { is_amid_drain: true, ..full };
+        // A quarter of a start-up.
+        assert_millis(amid.home_cost(request, direct(1)) - full.home_cost(request, direct(1)), 0.5);
     }
 
     #[test]

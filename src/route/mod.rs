@@ -73,6 +73,7 @@ impl Router {
             layout: self.layout,
             admit_all: self.admits_all(),
             charges_drain: self.drain == Drain::Sync,
+            is_amid_drain: false,
         }
     }
 }

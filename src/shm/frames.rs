@@ -155,6 +155,19 @@ impl Frames {
         slabs(range).iter().for_each(|slab| slab.store(true, Release));
     }
 
+    /// Gives pages to one more slab among the next `count` frames to be taken, if any lacks them.
+    /// Returns whether it did.
+    pub fn prepare_fresh(&self, count: usize) -> bool {
+        let (len, first) = (self.block.bytes() as usize, self.high_water());
+        let fresh = count.saturating_sub(self.counts.stacked.load(Relaxed));
+        let mut slabs =
+            (first * len).div_ceil(self.slab)..(first + fresh).min(self.capacity) * len / self.slab;
+        slabs
+            .find(|&slab| !self.allocated[slab].load(Acquire))
+            .map(|slab| self.enter(slab))
+            .is_some()
+    }
+
     /// For a rank that is done with the pool, and has time to spare.
     pub fn leave(&self) {
         if self.high_water() > 0 {
@@ -173,8 +186,9 @@ impl Frames {
     /// The frames from here on have no pages.
     fn allocated_end(&self) -> FrameId {
         let (used, len) = (self.high_water(), self.block.bytes() as usize);
-        let unit = if used * len > HUGE_PAGE { HUGE_PAGE } else { self.slab };
-        used.next_multiple_of(unit / len).min(self.capacity)
+        let first = (used * len).div_ceil(self.slab);
+        let ahead = self.allocated[first..].iter().take_while(|slab| slab.load(Relaxed)).count();
+        ((first + ahead) * self.slab / len).min(self.capacity)
     }
 
     /// Returns the free frames' pages to the system.

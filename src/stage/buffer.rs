@@ -22,7 +22,7 @@ use crate::error::Result;
 use crate::extent::{BlockId, BlockSize, Extent, Rank};
 use crate::shm::{Arena, BlockIndex, FrameId, Frames, Guard, Locked, Shared, Table};
 use crate::signals;
-use crate::span::{Piece, copy_all};
+use crate::span::{Piece, Span, copy_all, reach};
 
 /// Bound the time and the memory that one batch takes.
 const BATCH_PIECES: usize = 1 << 16;
@@ -385,6 +385,35 @@ impl Stage {
         drop(state);
         batch.pieces = parts.into_iter().map(|(frame, extent)| self.place(frame, extent)).collect();
         (batch, taken)
+    }
+
+    /// Zeroes the gaps in `group`, which are neighbours in a batch, and returns their whole span.
+    /// The gaps stay unstaged. A block of `zeros` stands in for each that has none of the pieces.
+    /// `None` if a rank has begun to write in one of the others since the batch was taken.
+    pub fn pad<'a>(&'a self, group: &[Piece<'_>], zeros: Span<'a>) -> Option<Vec<Piece<'a>>> {
+        // Held throughout, so that no rank begins to.
+        let (state, span) = (self.state.lock_uninterrupted(), reach(group));
+        let (mut padded, mut blocks) = (Vec::new(), self.by_block(group).peekable());
+        for id in state.block.covering(span) {
+            let extent = state.block.extent(id).intersect(span);
+            let Some((_, pieces)) = blocks.next_if(|&(next, _)| next == id) else {
+                padded.push(Piece {
+                    offset: extent.offset,
+                    span: zeros.slice(0, extent.len as usize),
+                });
+                continue;
+            };
+            let is_untouched = |&frame: &FrameId| {
+                state.slots[frame].pins == 0 && state.slots[frame].rewritten.bytes == 0
+            };
+            let whole = self.place(state.index.get(id).filter(is_untouched)?, extent);
+            let ends = [extent.offset].into_iter().chain(pieces.iter().map(|piece| piece.end()));
+            let starts = pieces.iter().map(|piece| piece.offset).chain([extent.end()]);
+            ends.zip(starts)
+                .for_each(|(end, start)| whole.part(Extent::between(end, start)).span.zero());
+            padded.push(whole);
+        }
+        Some(padded)
     }
 
     /// Drops the staged bytes in `extents`.

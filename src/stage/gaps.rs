@@ -21,22 +21,37 @@ const NEIGHBOURS_PAUSE: Duration = Duration::from_micros(500);
 /// They are waited for no longer than this, nor for a smaller extent, which takes less time to fill.
 const NEIGHBOURS_LIMIT: (Duration, u64) = (Duration::from_millis(50), 256 << 10);
 
-/// The extents whose gaps the mover may fill just now. An empty one is a free place.
-pub(super) struct Permits(Locked<Table<Extent>>);
+/// A few extents that a node's ranks share. An empty one is a free place.
+pub(super) struct ExtentList(Locked<Table<Extent>>);
 
-impl Permits {
-    pub fn new(arena: &mut Arena) -> Result<Permits> {
-        Locked::new(arena.table(MOST_WAITING)?, arena).map(Permits)
+impl ExtentList {
+    pub fn new(arena: &mut Arena) -> Result<ExtentList> {
+        Locked::new(arena.table(MOST_WAITING)?, arena).map(ExtentList)
     }
 
-    fn add(&self, extent: Extent) -> bool {
-        let mut permits = self.0.lock_uninterrupted();
-        permits.iter_mut().find(|place| place.is_empty()).map(|place| *place = extent).is_some()
+    /// Returns whether `old` was there.
+    fn replace(&self, old: Extent, new: Extent) -> bool {
+        let mut list = self.0.lock_uninterrupted();
+        list.iter_mut().find(|place| **place == old).map(|place| *place = new).is_some()
     }
 
-    fn take(&self) -> Vec<Extent> {
-        let mut permits = self.0.lock_uninterrupted();
-        permits.iter_mut().map(std::mem::take).filter(|extent| !extent.is_empty()).collect()
+    /// Returns whether there was room.
+    pub fn add(&self, extent: Extent) -> bool {
+        self.replace(Extent::default(), extent)
+    }
+
+    pub fn take(&self) -> Vec<Extent> {
+        let mut list = self.0.lock_uninterrupted();
+        list.iter_mut().map(std::mem::take).filter(|extent| !extent.is_empty()).collect()
+    }
+}
+
+/// Says, until it is dropped, that a rank is waiting for the lock on an extent with gaps to fill.
+pub struct Waiter<'a>(&'a ExtentList, Extent);
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        self.0.replace(self.1, Extent::default());
     }
 }
 
@@ -73,6 +88,17 @@ impl Pipeline {
             receipt = Some(self.orders.post(Order::FillGaps));
         }
         Filling { pipeline: self, receipt }
+    }
+
+    /// For a rank in atomic mode, before it takes the lock on `extent`.
+    pub fn expect_filling(&self, extent: Extent) -> Option<Waiter<'_>> {
+        self.waiters.add(extent).then(|| Waiter(&self.waiters, extent))
+    }
+
+    /// Whether a rank that is waiting for the lock will fill nearly all of `extent` in its own call.
+    pub fn will_be_filled(&self, extent: Extent) -> bool {
+        let covers = |other: &Extent| other.intersect(extent).len >= extent.len - extent.len / 64;
+        self.waiters.0.lock_uninterrupted().iter().any(covers)
     }
 
     /// Gives other ranks the time to fill the gaps in `extent` with their own pieces, for as long as

@@ -16,7 +16,7 @@ use crate::clock::Moment;
 use crate::error::{Error, Result};
 use crate::extent::{BlockId, Extent, Operation};
 use crate::logging;
-use crate::route::{Candidate, Load, Route, group_of};
+use crate::route::{Candidate, CostModel, Load, Route, group_of};
 use crate::span::{Piece, Span, packed, reach, runs, total_bytes};
 use crate::store::figures::Distance;
 use crate::store::flash::recovery::Standing;
@@ -114,7 +114,8 @@ impl Mover {
         if way == Way::ByCost && !router.may_admit(store, operation) {
             return (batch.pieces.clone(), Vec::new());
         }
-        let model = router.model(store, operation);
+        let is_amid_drain = way == Way::ByCost && store.flash.holds_any(reach(&batch.pieces));
+        let model = CostModel { is_amid_drain, ..router.model(store, operation) };
         // The other nodes use the same servers, and are taken to be as busy as this one.
         let writers = batch.writers.iter().collect::<HashSet<_>>().len();
         // Heads are one reader's copies, and wanted one at a time whichever node has them.
@@ -176,10 +177,16 @@ impl Mover {
 
     /// Sends a group home whose gaps are worth filling.
     pub(super) fn write_filled(&mut self, group: &[Piece<'_>]) -> Result<(), Unstored> {
+        let Pipeline { stage, store, budget, .. } = &*self.pipeline;
         self.pipeline.note_dirty(reach(group));
+        let mut zeros = vec![0; budget.block.bytes() as usize];
+        let zeros = Span::new(&mut zeros);
+        let write = |home: &Home, group: &[Piece<'_>]| {
+            home.write_back_filled(group, || stage.pad(group, zeros))
+        };
         match &mut self.tier {
-            Some(tier) => tier.write_home_by(group, Home::write_back_filled),
-            None => self.pipeline.store.home.write_back_filled(group),
+            Some(tier) => tier.write_home_by(group, write),
+            None => write(&store.home, group),
         }
     }
 

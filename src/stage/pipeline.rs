@@ -9,7 +9,7 @@ use super::budget::Budget;
 use super::buffer::Stage;
 use super::copy_budget::CopyBudget;
 use super::failures::Failures;
-use super::gaps::Permits;
+use super::gaps::ExtentList;
 use super::orders::{Order, Orders};
 use crate::comm::{NodeId, Team};
 use crate::error::{Error, Result};
@@ -37,7 +37,12 @@ pub struct Pipeline {
     pub(super) stage: Stage,
     pub(super) orders: Shared<Orders>,
     pub(super) failures: Failures,
-    pub(super) permits: Permits,
+    /// Where the mover may fill gaps just now.
+    pub(super) permits: ExtentList,
+    /// Where ranks in atomic mode are waiting to.
+    pub(super) waiters: ExtentList,
+    /// What collective calls have finished, and mostly covered, since the mover last looked.
+    pub(super) finished: ExtentList,
     pub(super) copy_budget: Shared<CopyBudget>,
     /// The stage's `copies_from` at which this process last waited for outside writers.
     pub(super) writers_awaited: AtomicU64,
@@ -73,7 +78,9 @@ impl Pipeline {
             orders: arena.shared()?,
             failures: Failures::new(arena)?,
             copy_budget: arena.shared()?,
-            permits: Permits::new(arena)?,
+            permits: ExtentList::new(arena)?,
+            waiters: ExtentList::new(arena)?,
+            finished: ExtentList::new(arena)?,
             writers_awaited: AtomicU64::new(0),
             last_read_end: AtomicU64::new(0),
             lazy: settings.drain == Drain::Lazy,
@@ -121,6 +128,13 @@ impl Pipeline {
             if self.store.home.note_dirty(extent) {
                 self.orders.work.notify();
             }
+        }
+    }
+
+    /// Tells the mover not to wait for more bytes in `extent`, and to treat its blocks as full.
+    pub fn note_finished(&self, extent: Extent) {
+        if self.stage.blocks() > 0 && self.finished.add(extent) {
+            self.orders.work.notify();
         }
     }
 
@@ -243,7 +257,8 @@ impl Pipeline {
             (pieces.iter().flat_map(|piece| piece.cut(block.bytes())), Vec::new());
         loop {
             batch.clear();
-            batch.extend(cut.by_ref().take(BATCH_PIECES));
+            // The mover can begin on one batch while the next is copied.
+            batch.extend(cut.by_ref().take(block.count(LONG_RUN).clamp(1, BATCH_PIECES)));
             if batch.is_empty() {
                 return Ok(());
             }
@@ -322,7 +337,7 @@ impl Pipeline {
         // While lazily synced data may be about, only the mover may touch the home file.
         let blocked = self.lazy && flash.is_owned()
             || self.stage.holds_any(pieces)
-            || pieces.iter().any(|piece| flash.holds_any(piece.extent()));
+            || !flash.is_empty() && pieces.iter().any(|piece| flash.holds_any(piece.extent()));
         match (blocked, fill) {
             (true, _) => {}
             (false, true) => self.store.home.write_filled(pieces)?,

@@ -37,7 +37,7 @@ enum Next {
 
 struct Schedule {
     pipeline: Arc<Pipeline>,
-    /// Blocks known to be full.
+    /// Blocks known to be full, or to get no more.
     full: RangeSet<u64>,
     /// Since when room has been short with no long run to write.
     pressed_since: Option<Moment>,
@@ -65,6 +65,11 @@ impl Schedule {
         }
 
         let completed = stage.take_completed();
+        for extent in pipeline.finished.take() {
+            let [first, last] =
+                [extent.offset, extent.end() - 1].map(|at| pipeline.budget.block.of(at));
+            self.full.insert(first.0..last.0 + 1);
+        }
         let due = if !mover.is_writing() {
             (stage.blocks() >= pipeline.copy_batch()).then(|| stage.list())
         } else if let Some(run) = self.long_run(completed, mover.position()) {

@@ -10,6 +10,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::PoisonError;
 
 use super::figures::Distance;
+use super::long_read::{PAGE, page_aligned};
 use super::{Home, Unstored};
 use crate::error::Result;
 use crate::extent::Extent;
@@ -19,6 +20,8 @@ use crate::span::{Piece, reach, runs, total_bytes};
 pub const FEWEST_RUNS: u64 = 8;
 /// On a fast home, the most that is read at once. It stays in the CPU's cache.
 const CACHED_SPAN: u64 = 1 << 20;
+/// A gap of this size never ends a group: the next one's locks and calls would cost as much.
+const NEAR: u64 = 32 << 10;
 /// Runs that lie further apart are long enough, or few enough, for any home.
 const WIDEST_STEP: u64 = 128 << 10;
 
@@ -35,7 +38,7 @@ fn groups<'p, 'a>(
             let next = reach(run);
             // Wide limits keep irregular pieces together. Their mean decides below.
             let is_near = |last: Extent| {
-                next.offset - last.end() <= 2 * step && last.len.max(next.len) <= 8 * step
+                next.offset - last.end() <= NEAR.max(2 * step) && last.len.max(next.len) <= 8 * step
             };
             if !last.is_none_or(|last| is_near(last) && next.end() - start <= longest) {
                 break;
@@ -55,10 +58,10 @@ impl Home {
             return 0;
         }
         if self.meters.write.is_fast() {
-            // Every page is written anyway. A page cache must also read each page that a piece
-            // changes in part, and does so one page at a time unless it has them already.
+            // A call costs as much as writing a few pages. A page cache must also read each page
+            // that a piece changes in part, and does so one page at a time unless it has them already.
             let must_read = self.has_page_cache() && self.size_at_open > 0;
-            return if must_read { WIDEST_STEP / 4 } else { rustix::param::page_size() as u64 };
+            return WIDEST_STEP / if must_read { 4 } else { 8 };
         }
         let figures = self.meters.write.figures();
         let call = figures.startup * Distance(1).positioning(1);
@@ -74,8 +77,12 @@ impl Home {
         pieces: &'p [Piece<'a>],
         longest: u64,
     ) -> impl Iterator<Item = (&'p [Piece<'a>], bool)> + use<'p, 'a> {
-        let longest = if self.meters.write.is_fast() { CACHED_SPAN.min(longest) } else { longest };
-        groups(pieces, self.widest_filled_step(), longest)
+        groups(pieces, self.widest_filled_step(), self.longest_filled(longest))
+    }
+
+    /// The longest span that is filled at once, if `most` is allowed.
+    pub fn longest_filled(&self, most: u64) -> u64 {
+        if self.meters.write.is_fast() { CACHED_SPAN.min(most) } else { most }
     }
 
     /// Whether the file has no byte from `offset` on. In doubt, it has.
@@ -86,16 +93,22 @@ impl Home {
             && self.file_to_write().is_ok_and(|it| matches!(read(it), Ok(0)))
     }
 
-    /// Returns whether it has stored `group`. If not, any of its pieces may have been.
-    fn fill(&self, group: &[Piece<'_>]) -> bool {
+    /// Returns whether it has stored `group`. If not, any of its pieces may have been. Beyond the
+    /// end of the file, `pad` may spare a copy by giving the span with zeros in its gaps.
+    fn fill<'a>(&self, group: &[Piece<'_>], pad: impl FnOnce() -> Option<Vec<Piece<'a>>>) -> bool {
         let span = reach(group);
         let read_change_write = || {
-            let mut buffer = self.gap_buffer.lock().unwrap_or_else(PoisonError::into_inner);
-            if (buffer.len() as u64) < span.len {
-                *buffer = vec![0; span.len.next_power_of_two() as usize];
+            let is_new = self.ends_before(span.offset);
+            if let Some(padded) = is_new.then(pad).flatten() {
+                return self.write_timed(&padded, None, &|_| {});
             }
-            let whole = Piece::new(span.offset, &mut buffer[..span.len as usize]);
-            if self.ends_before(span.offset) {
+            let mut buffer = self.gap_buffer.lock().unwrap_or_else(PoisonError::into_inner);
+            if buffer.len() < span.len as usize + PAGE {
+                *buffer = vec![0; span.len.next_power_of_two() as usize + PAGE];
+            }
+            let whole =
+                Piece::new(span.offset, &mut page_aligned(&mut buffer)[..span.len as usize]);
+            if is_new {
                 whole.span.zero();
             } else {
                 self.read_run(&[whole])?;
@@ -109,16 +122,20 @@ impl Home {
         is_stored
     }
 
-    /// As `write_back`, for a group whose gaps are worth filling.
-    pub fn write_back_filled(&self, group: &[Piece<'_>]) -> Result<(), Unstored> {
-        if self.fill(group) { Ok(()) } else { self.write_back(group) }
+    /// As `write_back`, for a group whose gaps are worth filling. `pad` is as for `fill`.
+    pub fn write_back_filled<'a>(
+        &self,
+        group: &[Piece<'_>],
+        pad: impl FnOnce() -> Option<Vec<Piece<'a>>>,
+    ) -> Result<(), Unstored> {
+        if self.fill(group, pad) { Ok(()) } else { self.write_back(group) }
     }
 
     /// As `write`, for sorted `pieces` whose gaps may be filled.
     pub fn write_filled(&self, pieces: &[Piece<'_>]) -> Result<()> {
         let mut unfilled = Vec::new();
         for (group, worthwhile) in self.groups_to_fill(pieces, u64::MAX) {
-            if !(worthwhile && self.fill(group)) {
+            if !(worthwhile && self.fill(group, || None)) {
                 unfilled.extend(group);
             }
         }

@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use super::backend::{Backend, Dispatch, Moved, OnStored, PlainFile};
 use super::exclusion::Exclusion;
 use super::figures::{Distance, Figures};
-use super::long_read::LONGEST_REQUEST;
+use super::long_read::{LONGEST_REQUEST, PAGE, page_aligned};
 use super::meter::{Given, Meters, Pace};
 use super::page_cache::DirtyRange;
 use super::placed::Placed;
@@ -22,12 +22,14 @@ use crate::extent::{Extent, Operation, Striping};
 use crate::settings::{Drain, Settings, Switch};
 use crate::shm::{Arena, Shared, largest_file};
 use crate::signals;
-use crate::span::{Piece, reach, runs, total_bytes};
+use crate::span::{Piece, Span, reach, runs, total_bytes};
 use crate::stats::{Stats, Tier};
 use crate::store::io_pool;
 
 /// The most that is read at once for the sake of pieces with gaps between them.
 const SIEVE: u64 = 2 << 20;
+/// Pieces of this size are read straight into their places, gaps or not.
+const SHORTEST_SCATTERED: u64 = 4 << 10;
 const MOST_LANES: u64 = 16;
 /// A fast placed file moves this much in less time than it takes to wake a thread for each part.
 const WORTH_THREADS: u64 = 1 << 20;
@@ -262,18 +264,23 @@ impl Home {
         let bridge = self.bridge();
         while let Some(run) = runs(pieces).next() {
             let start = run[0].offset;
-            let near = |pair: &&[Piece<'_>]| {
-                Distance::between(pair[0].end(), pair[1].offset).0 <= bridge
-                    && pair[1].end() - start <= SIEVE
-            };
-            let more = pieces[run.len() - 1..].windows(2).take_while(near).count();
-            let (group, rest) = pieces.split_at(run.len() + more);
             // The kernel is slow to fill a great many tiny buffers.
+            let is_coarse = |piece: &Piece<'_>| piece.bytes() >= SHORTEST_SCATTERED;
+            let near =
+                |pair: &[Piece<'_>]| Distance::between(pair[0].end(), pair[1].offset).0 <= bridge;
+            let following = || pieces[run.len() - 1..].windows(2);
+            let more = match run.iter().all(is_coarse) {
+                true => following().take_while(|pair| near(pair) && is_coarse(&pair[1])).count(),
+                false => following()
+                    .take_while(|pair| near(pair) && pair[1].end() - start <= SIEVE)
+                    .count(),
+            };
+            let (group, rest) = pieces.split_at(run.len() + more);
             let tiny = group.len() > 16 && reach(group).len < 512 * group.len() as u64;
-            let (present, distance) = if more > 0 || (tiny && reach(group).len <= SIEVE) {
-                self.sieve(group)?
-            } else {
-                self.read_run(group)?
+            let (present, distance) = match more {
+                0 if !tiny || reach(group).len > SIEVE => self.read_run(group)?,
+                _ if group.iter().all(is_coarse) => self.scatter(group)?,
+                _ => self.sieve(group)?,
             };
             report(Fetched { pieces: group, present, distance });
             pieces = rest;
@@ -309,6 +316,19 @@ impl Home {
         if on_flash > 0 {
             self.stats.moved(operation, Tier::Flash, on_flash, []);
         }
+    }
+
+    /// Reads `group` in one go, and has its gaps land in a spare buffer.
+    fn scatter(&self, group: &[Piece<'_>]) -> Result<(Extent, Distance)> {
+        let mut buffer = vec![0; self.bridge() as usize + PAGE];
+        let spare = Span::new(page_aligned(&mut buffer));
+        let (mut run, mut end) = (Vec::with_capacity(2 * group.len()), group[0].offset);
+        for &piece in group {
+            let gap = Piece { offset: end, span: spare.slice(0, (piece.offset - end) as usize) };
+            run.extend([gap, piece].into_iter().filter(|it| it.bytes() > 0));
+            end = piece.end();
+        }
+        self.read_run(&run)
     }
 
     fn sieve(&self, group: &[Piece<'_>]) -> Result<(Extent, Distance)> {

@@ -19,12 +19,20 @@ const MOST_UNDER_WAY: usize = 32;
 /// Enough for a thread that has begun its call to reach the file system's queue.
 const HEAD_START: Duration = Duration::from_micros(80);
 
+pub(super) const PAGE: usize = 4096;
+
+/// `buffer`, without the up to `PAGE` bytes before its first whole page.
+pub(super) fn page_aligned(buffer: &mut [u8]) -> &mut [u8] {
+    let skip = buffer.as_ptr().align_offset(PAGE);
+    &mut buffer[skip..]
+}
+
 /// Cuts `run` into parts of `LONGEST_REQUEST` bytes of memory's pages, but for the last.
 fn parts<'a>(run: &[Piece<'a>]) -> Vec<Vec<Piece<'a>>> {
     let start = reach(run).offset;
     // A buffer that does not start on a page takes one page more.
-    let is_aligned = run[0].span.iovec().iov_base.addr().is_multiple_of(4096);
-    let size = if is_aligned { LONGEST_REQUEST } else { LONGEST_REQUEST - 4096 };
+    let is_aligned = run[0].span.iovec().iov_base.addr().is_multiple_of(PAGE);
+    let size = if is_aligned { LONGEST_REQUEST } else { LONGEST_REQUEST - PAGE as u64 };
     let mut parts: Vec<Vec<Piece<'a>>> = Vec::new();
     for piece in run {
         for part in (Piece { offset: piece.offset - start, ..*piece }).cut(size) {

@@ -68,6 +68,8 @@ struct State {
     sample_requests: u64,
     /// The servers touched by the requests under way, counting repeats.
     in_flight: u64,
+    /// The most of those that there have been at once.
+    most_in_flight: u64,
     last_change: Moment,
     last_end: u64,
     /// Nanoseconds of evidence against the present verdict.
@@ -103,6 +105,15 @@ impl Meter {
 
     pub fn figures(&self) -> Figures {
         self.figures_in(&self.state.lock_uninterrupted()[0])
+    }
+
+    /// The tier's servers. Unless the user has given them, as many as requests have been seen to keep
+    /// busy at once, though the figures then describe them all as one.
+    pub fn likely_servers(&self) -> u64 {
+        match self.striping.servers {
+            1 if !self.is_told() => self.state.lock_uninterrupted()[0].most_in_flight.max(1),
+            servers => servers,
+        }
     }
 
     /// Whether the user has given the bandwidth.
@@ -148,6 +159,7 @@ impl Meter {
             let state = &mut self.state.lock_uninterrupted()[0];
             self.catch_up(state, 0);
             state.in_flight += servers;
+            state.most_in_flight = state.most_in_flight.max(state.in_flight);
             let previous_end = std::mem::replace(&mut state.last_end, extent.end());
             distance.unwrap_or(Distance::between(previous_end, extent.offset))
         };

@@ -43,6 +43,8 @@ pub struct Survey {
     pub pace: u64,
     /// The widest of the ranks'.
     pub filled_step: u64,
+    /// Whether they seem to leave gaps in `reach`, but of less than half of it.
+    pub has_few_gaps: bool,
     /// The bytes of each rank, if all have as many.
     pub each_has: Option<u64>,
     /// How much of the file a round takes.
@@ -93,11 +95,14 @@ impl Rounds {
         let ([start, end, window, most, least, piece, uncached, prompt, pace, step], interleaved) =
             team.compare(mine, reach, interleaves);
         let reach = Extent::between(flip(start), end);
-        let bytes = most.midpoint(flip(least)).saturating_mul(team.comm.size() as u64);
+        let ranks = team.comm.size() as u64;
+        let bytes = most.midpoint(flip(least)).saturating_mul(ranks);
         Survey {
             reach,
             interleaved,
             dense: bytes >= reach.len / 2 || bytes / flip(piece).max(1) >= reach.len / CLOSE_STEP,
+            has_few_gaps: most.saturating_mul(ranks) > reach.len / 8 * 5
+                && flip(least).saturating_mul(ranks) < reach.len,
             piece: flip(piece),
             all_cache: uncached == 0,
             all_defer: prompt == 0,

@@ -117,7 +117,7 @@ impl Tier {
     pub fn write_home_by(
         &mut self,
         pieces: &[Piece<'_>],
-        write: fn(&Home, &[Piece<'_>]) -> Result<(), Unstored>,
+        write: impl FnOnce(&Home, &[Piece<'_>]) -> Result<(), Unstored>,
     ) -> Result<(), Unstored> {
         if pieces.is_empty() {
             return Ok(());
