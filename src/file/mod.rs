@@ -109,6 +109,14 @@ impl File {
         place.as_extent().is_some_and(|it| it.len <= BRIEF) && is_at_hand && !self.is_atomic()
     }
 
+    /// Whether a rank may do its part in a collective call by itself, at no loss to the others.
+    pub fn may_go_alone(&self, operation: Operation) -> bool {
+        let hint = if operation == Operation::Read { self.hints.read } else { self.hints.write };
+        hint != Aggregation::Always
+            && self.pipeline.takes_fast_path(operation)
+            && self.settings.trace.is_none()
+    }
+
     fn stats(&self) -> &Stats {
         &self.pipeline.store.stats
     }

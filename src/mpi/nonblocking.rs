@@ -89,10 +89,15 @@ impl MpiFile {
         let has_threads = self.file.has_threads();
         // With no thread to wait for the other ranks, a collective call goes alone.
         let call = Call { collective: call.collective && has_threads, ..*call };
-        let (transfer, _) = self.begin(types, &call)?;
-        let is_brief = !call.collective
+        let (mut transfer, _) = self.begin(types, &call)?;
+        let is_brief = (!call.collective || self.file.may_go_alone(call.operation))
             && self.under_way.independent.is_empty()
             && self.file.is_brief(&transfer.place, call.operation);
+        if is_brief && std::mem::take(&mut transfer.collective) {
+            // Other ranks may have more to move, and wait for this one to join them.
+            let (file, operation) = (self.file.clone(), call.operation);
+            self.under_way.collective.submit(move || abstain(&file, operation), drop);
+        }
         // SAFETY: the caller vouches for the buffer.
         unsafe {
             if is_brief || !has_threads {

@@ -448,3 +448,26 @@ impl Stage {
         self.frames.give_back(&frames);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn padding_never_zeroes_a_write_that_came_after_the_batch() {
+        let (arena, block) =
+            (&mut Arena::create().unwrap(), crate::settings::Settings::default().block_size);
+        let frames = Arc::new(Frames::new(arena, block, 4).unwrap());
+        let stage = Stage::new(arena, frames).unwrap();
+        let put = |offset| stage.put(&[Piece::new(offset, &mut [7; 8])], 0, 4).pieces;
+        assert_eq!(put(0) + put(16), 2);
+        let (batch, mut zeros) = (stage.begin_flush(&stage.list()).0, [0; 8]);
+        assert_eq!(reach(&stage.pad(&batch.pieces, Span::new(&mut zeros)).unwrap()).len, 24);
+        assert_eq!(put(8), 1);
+        assert!(stage.pad(&batch.pieces, Span::new(&mut zeros)).is_none());
+        stage.release(batch, &[]);
+        let mut found = [0; 8];
+        assert!(stage.read(&[Piece::new(8, &mut found)]).is_empty());
+        assert_eq!(found, [7; 8]);
+    }
+}

@@ -32,6 +32,8 @@ const FETCH_STEP: u64 = 128 << 10;
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Way {
     ByCost,
+    /// Nothing more will join these bytes, so a stay on flash could not save the disks a request.
+    Home,
     /// Critical reads, which are known to belong on flash.
     Copies,
     /// The home file is failing, and flash is the only place left.
@@ -111,7 +113,7 @@ impl Mover {
     ) -> (Vec<Piece<'a>>, Vec<Batch<'a>>) {
         let Pipeline { router, store, .. } = &*self.pipeline;
         let operation = if way == Way::Copies { Operation::Read } else { Operation::Write };
-        if way == Way::ByCost && !router.may_admit(store, operation) {
+        if way == Way::Home || way == Way::ByCost && !router.may_admit(store, operation) {
             return (batch.pieces.clone(), Vec::new());
         }
         let is_amid_drain = way == Way::ByCost && store.flash.holds_any(reach(&batch.pieces));
@@ -171,7 +173,7 @@ impl Mover {
             Way::ByCost => {
                 tier.drain(&refused, |sent| sent < FORCED_DRAIN.max(16 * total_bytes(&refused)))
             }
-            Way::Rescue => tier.write_home(&refused),
+            Way::Home | Way::Rescue => tier.write_home(&refused),
         }
     }
 
@@ -220,7 +222,17 @@ impl Mover {
 
     /// Stores the sorted `blocks` wherever the cost model says.
     pub(super) fn move_blocks(&mut self, blocks: &[BlockId]) -> Result<(), Unstored> {
-        let way = if self.is_writing() { Way::ByCost } else { Way::Copies };
+        self.move_by(blocks, Way::ByCost)
+    }
+
+    /// The same for blocks that are not expected to get more.
+    pub(super) fn move_finished(&mut self, blocks: &[BlockId]) -> Result<(), Unstored> {
+        let prefers_flash = self.pipeline.lazy || self.pipeline.router.admits_all();
+        self.move_by(blocks, if prefers_flash { Way::ByCost } else { Way::Home })
+    }
+
+    fn move_by(&mut self, blocks: &[BlockId], way: Way) -> Result<(), Unstored> {
+        let way = if self.is_writing() { way } else { Way::Copies };
         if way == Way::Copies {
             if !self.closing && !blocks.is_empty() {
                 self.attach();

@@ -1,8 +1,8 @@
 //! The thread that runs the mover, and decides what it does when.
 //!
-//! In order: the ranks' orders; long runs of full blocks; anything,
-//! once room is short; if the program pauses, pages for the first round or the page cache's write-back; and, when
-//! it has gone quiet, the rest of the stage and then the rebuilder.
+//! In order: the ranks' orders; what collective calls have finished; long runs of full blocks;
+//! anything, once room is short; if the program pauses, pages for the first round or the page cache's
+//! write-back; and, when it has gone quiet, the rest of the stage and then the rebuilder.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -64,12 +64,17 @@ impl Schedule {
             }
         }
 
-        let completed = stage.take_completed();
         for extent in pipeline.finished.take() {
-            let [first, last] =
-                [extent.offset, extent.end() - 1].map(|at| pipeline.budget.block.of(at));
-            self.full.insert(first.0..last.0 + 1);
+            if extent.len >= LONG_RUN {
+                mover.move_finished(&stage.list_in(extent))?;
+                self.forget_unstaged();
+            } else {
+                let [first, last] =
+                    [extent.offset, extent.end() - 1].map(|at| pipeline.budget.block.of(at));
+                self.full.insert(first.0..last.0 + 1);
+            }
         }
+        let completed = stage.take_completed();
         let due = if !mover.is_writing() {
             (stage.blocks() >= pipeline.copy_batch()).then(|| stage.list())
         } else if let Some(run) = self.long_run(completed, mover.position()) {

@@ -16,16 +16,42 @@ fn assert_one_writer(bytes: &[u8]) {
 
 #[test]
 fn ranks_that_write_the_same_bytes_in_one_call_leave_one_ranks_data() {
-    for hosts in [1, 2, 4] {
+    let small = vector(0, 7, 10, 20 * K);
+    for (hosts, place) in [
+        (1, shared_place()),
+        (2, shared_place()),
+        (4, shared_place()),
+        (2, small.clone()),
+        (4, small),
+    ] {
         let site = Site::new(1);
         site.job("f", 4).hosts(hosts).set("memory", "256K").run(|rank| {
             rank.file.set_atomic(true).unwrap();
-            let mut data = vec![1 + rank.number as u8; shared_place().len() as usize];
-            rank.file.write_all(Request::new(shared_place(), &mut data)).unwrap();
+            for round in 0..5 {
+                let mut data = vec![1 + 4 * round + rank.number as u8; place.len() as usize];
+                rank.file.write_all(Request::new(place.clone(), &mut data)).unwrap();
+                assert_one_writer(&rank.try_read(place.clone()).unwrap());
+            }
         });
-        let written = pick(&site.content("f"), &shared_place());
+        let written = pick(&site.content("f"), &place);
         assert_one_writer(&written);
-        assert_ne!(written[0], 0);
+        assert!(written[0] > 16);
+    }
+}
+
+#[test]
+fn ranks_that_wait_for_each_others_locks_lose_nothing_in_the_gaps() {
+    for hosts in [1, 2] {
+        let (site, new) = (Site::new(1), noise(2, M));
+        let old = site.create("f", 1, M);
+        site.job("f", 6).hosts(hosts).run(|rank| {
+            rank.file.set_atomic(true).unwrap();
+            for part in 0..4 {
+                rank.write(vector(part * 256 * K + rank.number * 8, 8, 64, 4 * K), &new);
+            }
+        });
+        let byte = |at: usize| if at % 64 < 48 { new[at] } else { old[at] };
+        assert_same(&site.content("f"), &Vec::from_iter((0..M).map(byte)));
     }
 }
 

@@ -99,3 +99,49 @@ fn filling_never_undoes_what_another_open_writes_into_the_gaps() {
         assert_same(&site.content("f"), &content);
     }
 }
+
+#[test]
+fn gaps_beyond_the_end_get_zeros_and_not_what_the_memory_held_before() {
+    // The wider ones hold whole blocks.
+    for (len, stride) in [(100, 300), (K, 15 * K)] {
+        let (site, content) = (Site::new(0), noise(1, 4 * M));
+        let places = [0, 1].map(|rank| vector(2 * M + rank * len, len, stride, M / stride));
+        let stats = site.job("f", 2).set("memory", "256K").run(|rank| {
+            rank.write_all(at(rank.number * M, M), &content);
+            rank.file.sync().unwrap();
+            rank.barrier();
+            rank.write_all(places[rank.number].clone(), &content);
+        });
+        let is_written = |at: usize| at < 2 * M || (at - 2 * M) % stride < 2 * len;
+        let byte = |at: usize| if is_written(at) { content[at] } else { 0 };
+        let size = places[1].reach().end() as usize;
+        assert_same(&site.content("f"), &Vec::from_iter((0..size).map(byte)));
+        assert!(stats.get("gaps_filled") > 0);
+    }
+}
+
+#[test]
+fn collective_calls_that_leave_wide_gaps_go_home_while_the_program_is_still_busy() {
+    let (site, content) = (Site::new(0), noise(1, 8 * M));
+    site.job("f", 1).keep_gaps().run(|rank| {
+        for call in 0..8 {
+            rank.write_all(vector(M + call * 256 * K, 48 * K, 64 * K, 4), &content);
+        }
+        wait_until(|| {
+            (0..100).for_each(|_| rank.write(at(0, 1), &content));
+            site.content("f").len() >= 2 * M - 16 * K
+        });
+    });
+}
+
+#[test]
+fn pieces_that_are_read_across_gaps_get_their_own_bytes_up_to_the_end() {
+    let site = Site::new(0);
+    let content = site.create("f", 1, 3 * M + 5 * K);
+    let stats = site.job("f", 1).read_only().set("memory", "0").run(|rank| {
+        let found = rank.try_read(vector(0, 8 * K, 16 * K, 200)).unwrap();
+        let expected = content.chunks(16 * K).flat_map(|it| &it[..it.len().min(8 * K)]);
+        assert_same(&found, &Vec::from_iter(expected.copied()));
+    });
+    assert_eq!(stats.get("home_read"), content.len());
+}

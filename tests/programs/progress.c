@@ -2,7 +2,7 @@
  * letting MPI make progress. Each scenario runs with every rank in turn as the early one. */
 #include "support.h"
 
-static const char usage[] = "progress pending-send|early-start|two-outstanding FILE";
+static const char usage[] = "progress pending-send|early-start|two-outstanding|one-brief FILE";
 
 /* Far more than a socket buffers, so the send advances only while its rank is inside MPI. */
 enum { MESSAGE = 24 << 20 };
@@ -50,6 +50,18 @@ static void two_outstanding(MPI_File file, int early, int version)
     MUST(MPI_Wait(&requests[rank != early], MPI_STATUS_IGNORE));
 }
 
+/* One rank's part is so small that it is done at once. The others still need it in their call. */
+static void one_brief(MPI_File file, int early, int version)
+{
+    static uint8_t share[SHARE];
+    MPI_Request request;
+    int count = rank == early ? 8 : SHARE;
+    fill_share(share, version);
+    MUST(MPI_File_iwrite_at_all(file, 0, share, count, MPI_BYTE, &request));
+    MUST(MPI_Wait(&request, MPI_STATUS_IGNORE));
+    MUST(MPI_File_write_at(file, count, share + count, SHARE - count, MPI_BYTE, MPI_STATUS_IGNORE));
+}
+
 int main(int argc, char **argv)
 {
     start(argc, 2, usage);
@@ -64,6 +76,8 @@ int main(int argc, char **argv)
             early_start(file, round % ranks, round);
         else if (strcmp(argv[1], "two-outstanding") == 0)
             two_outstanding(file, round % ranks, round);
+        else if (strcmp(argv[1], "one-brief") == 0)
+            one_brief(file, round % ranks, round);
         else
             fail("usage: %s", usage);
         verify_share(file, round);

@@ -33,6 +33,11 @@ fn two_nonblocking_collective_writes_complete_in_any_order() {
 }
 
 #[test]
+fn a_rank_whose_part_is_done_at_once_still_joins_the_others_call() {
+    check("one-brief");
+}
+
+#[test]
 fn nonblocking_and_split_calls_return_first_and_then_go_on_by_themselves() {
     for hosts in [1, 2].into_iter().filter(|&hosts| hosts == 1 || can_pretend_hosts()) {
         for kind in ["independent", "collective", "split"] {
