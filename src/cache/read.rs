@@ -92,7 +92,7 @@ impl Cache {
                 continue;
             }
             let phase = self.with_trial(|trial, now| {
-                trial.set_nodes(self.cluster.partition.nodes());
+                trial.describe_job(self.cluster.partition.nodes(), self.known_size());
                 trial.begin_read(now);
                 trial.phase()
             });

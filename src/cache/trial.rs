@@ -19,6 +19,8 @@ const QUICK: f64 = 1.0 / 250e6;
 /// The seconds that the cache is judged over: at first, and once it has paid. The first spans
 /// several time slices, and costs a program little if the cache loses.
 const WINDOWS: (f64, f64) = (0.04, 0.2);
+/// A file that takes less time than this to read is read before a trial could make up for itself.
+const SHORTEST_JOB: f64 = 3.0 * WINDOWS.0;
 /// The gain from which read-ahead counts as proved. Two timings of the same way differ by less.
 const PROOF: f64 = 1.5;
 /// The least gains that the cache must show. What a stream has read is seldom read again, but other
@@ -62,6 +64,7 @@ pub struct Trial {
     phase: u64,
     /// They are taken to read as much as this one.
     other_nodes: u64,
+    size: u64,
     readers: u64,
     last_change: Moment,
     /// The seconds that a rank would have had as its share, had it been in a read all the time.
@@ -75,8 +78,9 @@ pub struct Trial {
 }
 
 impl Trial {
-    pub fn set_nodes(&mut self, nodes: usize) {
-        self.other_nodes = nodes as u64 - 1;
+    /// `nodes` read a file of `size` bytes between them.
+    pub fn describe_job(&mut self, nodes: usize, size: u64) {
+        (self.other_nodes, self.size) = (nodes as u64 - 1, size);
     }
 
     pub fn phase(&self) -> Phase {
@@ -154,7 +158,10 @@ impl Trial {
             phase @ (Phase::Baseline | Phase::Direct) if is_known => {
                 let is_second = phase == Phase::Baseline && self.direct_cost > 0.0;
                 self.direct_cost = if is_second { cost.min(self.direct_cost) } else { cost };
-                match self.direct_cost < QUICK * (self.other_nodes + 1) as f64 && crowded > 0 {
+                let job_cost = self.direct_cost / (self.other_nodes + 1) as f64;
+                let is_soon_over =
+                    phase == Phase::Baseline && (self.size as f64) * job_cost < SHORTEST_JOB;
+                match is_soon_over || job_cost < QUICK && crowded > 0 {
                     true => self.give_up(),
                     false => self.enter(Phase::Trying),
                 }
@@ -219,7 +226,7 @@ mod tests {
 
     impl Reader {
         fn new() -> Reader {
-            Reader(Trial::zeroed(), Moment(1), false)
+            Reader(Trial { size: u64::MAX, ..Trial::zeroed() }, Moment(1), false)
         }
 
         fn pass(&mut self, micros: u64) -> Moment {
@@ -275,9 +282,18 @@ mod tests {
     #[test]
     fn quick_reads_on_busy_processors_are_left_alone_and_slow_ones_are_not() {
         for (load, verdict) in [(1000, Phase::Direct), (5000, Phase::Trying)] {
-            let mut reader = Reader(Trial::zeroed(), Moment(1), true);
+            let mut reader = Reader::new();
+            reader.2 = true;
             assert_eq!(reader.read(32, load, 0, false), verdict);
         }
+    }
+
+    #[test]
+    fn a_file_that_is_soon_read_gets_a_trial_only_if_the_reads_go_on() {
+        let mut reader = Reader::new();
+        reader.0.describe_job(2, 50 * MIB);
+        assert_eq!(reader.read(26, 4000, 0, false), Phase::Direct);
+        assert_eq!(reader.read(251, 4000, 0, false), Phase::Trying);
     }
 
     #[test]

@@ -327,6 +327,15 @@ impl Stage {
             > 2
     }
 
+    /// The number of separate runs that are staged in `block`.
+    pub fn runs_in(&self, block: BlockId) -> usize {
+        let (state, mut runs) = (self.state.lock_uninterrupted(), 0);
+        if let Some(frame) = state.index.get(block) {
+            state.staged(frame, state.block.extent(block), |_| runs += 1);
+        }
+        runs
+    }
+
     pub fn pending_end(&self) -> u64 {
         self.state.lock_uninterrupted().header[0].pending_end
     }

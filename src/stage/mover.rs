@@ -227,8 +227,10 @@ impl Mover {
 
     /// The same for blocks that are not expected to get more.
     pub(super) fn move_finished(&mut self, blocks: &[BlockId]) -> Result<(), Unstored> {
-        let prefers_flash = self.pipeline.lazy || self.pipeline.router.admits_all();
-        self.move_by(blocks, if prefers_flash { Way::ByCost } else { Way::Home })
+        self.move_by(
+            blocks,
+            if self.pipeline.sends_writes_home() { Way::Home } else { Way::ByCost },
+        )
     }
 
     fn move_by(&mut self, blocks: &[BlockId], way: Way) -> Result<(), Unstored> {

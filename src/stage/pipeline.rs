@@ -102,6 +102,11 @@ impl Pipeline {
         self.router.takes_fast_path(&self.store, operation)
     }
 
+    /// Whether the node is writing, and the program will wait for all of that to reach the home file.
+    pub(super) fn sends_writes_home(&self) -> bool {
+        self.orders.writing.load(SeqCst) && !(self.lazy || self.router.admits_all())
+    }
+
     /// Whether requests go straight home, and nothing is on its way there or could be.
     #[inline]
     pub fn is_clear(&self, operation: Operation) -> bool {

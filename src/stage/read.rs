@@ -112,9 +112,11 @@ impl Pipeline {
 
     /// Whether copies to flash have so far cost the program little, or the settings ask for them.
     pub fn can_afford_copies(&self) -> bool {
-        !self.copy_budget.is_spent()
-            || self.router.admits_all()
-            || self.store.home.meters.read.is_declared_slow()
+        !self.copy_budget.is_spent() || self.is_told_to_copy()
+    }
+
+    pub(super) fn is_told_to_copy(&self) -> bool {
+        self.router.admits_all() || self.store.home.meters.read.is_declared_slow()
     }
 
     /// Does a part of the `work` of copying reads to flash.

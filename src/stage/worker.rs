@@ -1,9 +1,10 @@
 //! The thread that runs the mover, and decides what it does when.
 //!
 //! In order: the ranks' orders; what collective calls have finished; long runs of full blocks;
-//! anything, once room is short; if the program pauses, pages for the first round or the page cache's
+//! anything, once room is short; short runs that have stopped growing; if the program pauses, pages for the first round or the page cache's
 //! write-back; and, when it has gone quiet, the rest of the stage and then the rebuilder.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
@@ -15,7 +16,7 @@ use super::orders::Order;
 use super::pipeline::{LONG_RUN, Pipeline};
 use crate::clock::Moment;
 use crate::error::{Context, Result};
-use crate::extent::{BlockId, Operation};
+use crate::extent::{BlockId, Extent, Operation};
 use crate::helper;
 use crate::store::Unstored;
 
@@ -26,6 +27,14 @@ const PATIENCE: Duration = Duration::from_millis(10);
 const QUIET: Duration = Duration::from_millis(100);
 /// A program that pauses this long is computing what it will write next.
 const PAUSE: Duration = Duration::from_millis(5);
+/// A run of this length is worth writing while the disks have nothing else to do: passing over it
+/// later takes them no longer than writing it then would.
+const SHORT_RUN: u64 = 128 << 10;
+/// One that has not grown for this long is taken to be complete.
+const SETTLING: Duration = Duration::from_millis(2);
+/// Making and closing an entry in the SSD tier takes some tens of milliseconds. Copies wait in
+/// memory until that is a small part of the time that the file has been open.
+const WORTH_AN_ENTRY: Duration = Duration::from_millis(500);
 const POLL: Duration = Duration::from_millis(25);
 
 /// When to look again, unless woken earlier.
@@ -39,11 +48,14 @@ struct Schedule {
     pipeline: Arc<Pipeline>,
     /// Blocks known to be full, or to get no more.
     full: RangeSet<u64>,
+    /// The short runs among them when they were last listed, and that time.
+    short_runs: (Vec<Range<u64>>, Moment),
     /// Since when room has been short with no long run to write.
     pressed_since: Option<Moment>,
     activity: u64,
     quiet_since: Moment,
     polled: Moment,
+    opened: Moment,
     /// Whether the rebuilder may have work.
     rebuild: bool,
 }
@@ -65,18 +77,23 @@ impl Schedule {
         }
 
         for extent in pipeline.finished.take() {
+            let block = pipeline.budget.block.bytes();
+            let blocks = self.with_plain_ends(extent.offset.div_ceil(block)..extent.end() / block);
+            if blocks.is_empty() {
+                continue;
+            }
             if extent.len >= LONG_RUN {
-                mover.move_finished(&stage.list_in(extent))?;
-                self.forget_unstaged();
+                mover.move_finished(
+                    &stage.list_in(Extent::between(blocks.start * block, blocks.end * block)),
+                )?;
+                self.full.remove(blocks);
             } else {
-                let [first, last] =
-                    [extent.offset, extent.end() - 1].map(|at| pipeline.budget.block.of(at));
-                self.full.insert(first.0..last.0 + 1);
+                self.full.insert(blocks);
             }
         }
         let completed = stage.take_completed();
         let due = if !mover.is_writing() {
-            (stage.blocks() >= pipeline.copy_batch()).then(|| stage.list())
+            self.are_copies_due(now).then(|| stage.list())
         } else if let Some(run) = self.long_run(completed, mover.position()) {
             self.pressed_since = None;
             Some(run)
@@ -94,6 +111,9 @@ impl Schedule {
             .or_else(|| (quiet && stage.blocks() > 0).then(|| self.next_quarter(mover.position())))
         {
             return mover.move_blocks(&blocks).map(|()| Next::Now);
+        }
+        if let blocks @ [_, ..] = &self.settled_runs(now)[..] {
+            return mover.move_finished(blocks).map(|()| Next::Now);
         }
         if activity == 0 && orders.warm_up.load(SeqCst) {
             if let Some(rest) = PAUSE.checked_sub(now.since(self.quiet_since)) {
@@ -140,6 +160,44 @@ impl Schedule {
         let run = run.start..end;
         self.full.remove(run.clone());
         Some(run.map(BlockId).collect())
+    }
+
+    /// Short runs that have stopped growing, each with the partly filled blocks at its ends.
+    fn settled_runs(&mut self, now: Moment) -> Vec<BlockId> {
+        if now.since(self.short_runs.1) < SETTLING || !self.pipeline.sends_writes_home() {
+            return Vec::new();
+        }
+        let block = self.pipeline.budget.block;
+        let (least, most) = (block.count(SHORT_RUN).max(1) as u64, block.count(LONG_RUN));
+        let runs = self.full.iter().filter(|run| run.end - run.start >= least).cloned().collect();
+        let (mut blocks, (before, _)) =
+            (Vec::new(), std::mem::replace(&mut self.short_runs, (runs, now)));
+        for run in before {
+            if blocks.len() < 4 * most && self.full.get(&run.start) == Some(&run) {
+                blocks.extend(self.with_plain_ends(run.clone()).map(BlockId));
+                self.full.remove(run);
+            }
+        }
+        blocks.dedup();
+        blocks
+    }
+
+    /// `inner`, and the block on either side unless that has scattered pieces, whose neighbours
+    /// may be on their way.
+    fn with_plain_ends(&self, inner: Range<u64>) -> Range<u64> {
+        let is_plain = |block| self.pipeline.stage.runs_in(BlockId(block)) <= 1;
+        let before = inner.start.checked_sub(1).filter(|&block| is_plain(block));
+        before.unwrap_or(inner.start)..inner.end + u64::from(is_plain(inner.end))
+    }
+
+    /// Whether copies of reads should go to flash now.
+    fn are_copies_due(&self, now: Moment) -> bool {
+        let (pipeline, blocks) = (&self.pipeline, self.pipeline.stage.blocks());
+        let is_worth_an_entry = pipeline.store.flash.is_owned()
+            || pipeline.is_told_to_copy()
+            || now.since(self.opened) >= WORTH_AN_ENTRY
+            || blocks >= pipeline.budget.stage_frames() / 2;
+        blocks >= pipeline.copy_batch() && is_worth_an_entry
     }
 
     fn forget_unstaged(&mut self) {
@@ -235,10 +293,12 @@ impl Worker {
         let schedule = Schedule {
             pipeline: pipeline.clone(),
             full: RangeSet::new(),
+            short_runs: (Vec::new(), now),
             pressed_since: None,
             activity: 0,
             quiet_since: now,
             polled: now,
+            opened: now,
             rebuild: pipeline.store.flash.is_owned(),
         };
         let shared =
