@@ -104,9 +104,10 @@ impl File {
 
     /// Whether an independent request is likely to take less time than handing it to a thread.
     pub fn is_brief(&self, place: &Strided, operation: Operation) -> bool {
-        let is_at_hand = self.pipeline.takes_fast_path(operation)
-            || operation == Operation::Write && self.cluster.shares_writes();
-        place.as_extent().is_some_and(|it| it.len <= BRIEF) && is_at_hand && !self.is_atomic()
+        let is_staged = operation == Operation::Write && self.cluster.shares_writes();
+        let is_at_hand =
+            self.pipeline.takes_fast_path(operation) || is_staged && place.as_extent().is_some();
+        place.reach().len <= BRIEF && is_at_hand && !self.is_atomic()
     }
 
     /// Whether a rank may do its part in a collective call by itself, at no loss to the others.

@@ -20,17 +20,21 @@ use crate::span::{Piece, reach, runs, total_bytes};
 pub const FEWEST_RUNS: u64 = 8;
 /// On a fast home, the most that is read at once. It stays in the CPU's cache.
 const CACHED_SPAN: u64 = 1 << 20;
+/// From this span on, the home is asked whether the file ends before it.
+const WORTH_ASKING: u64 = 512 << 10;
 /// A gap of this size never ends a group: the next one's locks and calls would cost as much.
 const NEAR: u64 = 32 << 10;
 /// Runs that lie further apart are long enough, or few enough, for any home.
 const WIDEST_STEP: u64 = 128 << 10;
 
 /// Cuts the sorted `pieces` into groups of at most `longest` bytes, and says of each whether its
-/// gaps are worth filling. They are if its runs start at most `step` apart.
+/// gaps are worth filling. They are if its runs start at most `step` apart. From `new` on nothing
+/// has to be read, so there it is enough that the gaps are that short, and the smaller part.
 fn groups<'p, 'a>(
     mut pieces: &'p [Piece<'a>],
     step: u64,
     longest: u64,
+    new: u64,
 ) -> impl Iterator<Item = (&'p [Piece<'a>], bool)> {
     std::iter::from_fn(move || {
         let (start, mut count, mut len, mut last) = (pieces.first()?.offset, 0, 0, None::<Extent>);
@@ -38,7 +42,8 @@ fn groups<'p, 'a>(
             let next = reach(run);
             // Wide limits keep irregular pieces together. Their mean decides below.
             let is_near = |last: Extent| {
-                next.offset - last.end() <= NEAR.max(2 * step) && last.len.max(next.len) <= 8 * step
+                next.offset - last.end() <= NEAR.max(2 * step)
+                    && (start >= new || last.len.max(next.len) <= 8 * step)
             };
             if !last.is_none_or(|last| is_near(last) && next.end() - start <= longest) {
                 break;
@@ -46,7 +51,12 @@ fn groups<'p, 'a>(
             (count, len, last) = (count + 1, len + run.len(), Some(next));
         }
         let group = pieces.split_off(..len).expect("counted above");
-        Some((group, count >= FEWEST_RUNS && reach(group).len <= count * step))
+        let span = reach(group).len;
+        let has_few_gaps = || span - total_bytes(group) <= (count * step).min(span / 8 * 3);
+        Some((
+            group,
+            count >= FEWEST_RUNS && (span <= count * step || start >= new && has_few_gaps()),
+        ))
     })
 }
 
@@ -77,7 +87,8 @@ impl Home {
         pieces: &'p [Piece<'a>],
         longest: u64,
     ) -> impl Iterator<Item = (&'p [Piece<'a>], bool)> + use<'p, 'a> {
-        groups(pieces, self.widest_filled_step(), self.longest_filled(longest))
+        let new = if self.meters.write.is_fast() { u64::MAX } else { self.size_at_open };
+        groups(pieces, self.widest_filled_step(), self.longest_filled(longest), new)
     }
 
     /// The longest span that is filled at once, if `most` is allowed.
@@ -98,7 +109,8 @@ impl Home {
     fn fill<'a>(&self, group: &[Piece<'_>], pad: impl FnOnce() -> Option<Vec<Piece<'a>>>) -> bool {
         let span = reach(group);
         let read_change_write = || {
-            let is_new = self.ends_before(span.offset);
+            // Asking may cost a seek, and a short span is as soon read.
+            let is_new = span.len >= WORTH_ASKING && self.ends_before(span.offset);
             if let Some(padded) = is_new.then(pad).flatten() {
                 return self.write_timed(&padded, None, &|_| {});
             }
@@ -164,7 +176,9 @@ mod tests {
     fn grouped(extents: impl Iterator<Item = Extent>, longest: u64) -> Vec<(usize, bool)> {
         let mut buffer = vec![0; 1 << 20];
         let pieces = packed(extents, Span::new(&mut buffer));
-        groups(&pieces, 1000, longest).map(|(group, filled)| (group.len(), filled)).collect()
+        groups(&pieces, 1000, longest, 1 << 30)
+            .map(|(group, filled)| (group.len(), filled))
+            .collect()
     }
 
     fn row(start: u64, step: u64, count: u64) -> impl Iterator<Item = Extent> {
@@ -177,6 +191,13 @@ mod tests {
         assert_eq!(grouped(row(0, 1500, 20), u64::MAX), [(20, false)]);
         assert_eq!(grouped(row(0, 900, 7), u64::MAX), [(7, false)]);
         assert_eq!(grouped(row(0, 10, 20), u64::MAX), [(20, false)]);
+    }
+
+    #[test]
+    fn long_runs_with_short_gaps_are_filled_only_where_nothing_has_to_be_read() {
+        let long = |start: u64| (0..10).map(move |index| Extent::new(start + index * 4000, 3500));
+        assert_eq!(grouped(long(0), u64::MAX), [(10, false)]);
+        assert_eq!(grouped(long(1 << 30), u64::MAX), [(10, true)]);
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! The home file, ordinary or placed, read and written in as few and as orderly calls as possible.
+//! The home file, ordinary or placed, written in as few and as orderly calls as possible.
 
 use std::fs::{File, Metadata};
 use std::path::{Path, PathBuf};
@@ -8,49 +8,26 @@ use std::sync::{Arc, Mutex, OnceLock};
 use rustix::fs::{OFlags, SeekFrom};
 use rustix::io::Errno;
 
-use super::backend::{Backend, Dispatch, Moved, OnStored, PlainFile};
+use super::backend::{Backend, Dispatch, OnStored, PlainFile};
 use super::exclusion::Exclusion;
 use super::figures::{Distance, Figures};
-use super::long_read::{LONGEST_REQUEST, PAGE, page_aligned};
 use super::meter::{Given, Meters, Pace};
 use super::page_cache::DirtyRange;
 use super::placed::Placed;
 use super::write_back::Rejections;
-use super::{Access, HomeFile, Stamp, descriptor, lock, long_read, mapped, names, vectored};
+use super::{Access, HomeFile, Stamp, descriptor, lock, mapped, names, vectored};
 use crate::error::{Context, Error, Result};
 use crate::extent::{Extent, Operation, Striping};
 use crate::settings::{Drain, Settings, Switch};
 use crate::shm::{Arena, Shared, largest_file};
 use crate::signals;
-use crate::span::{Piece, Span, reach, runs, total_bytes};
+use crate::span::{Piece, reach, runs, total_bytes};
 use crate::stats::{Stats, Tier};
 use crate::store::io_pool;
 
-/// The most that is read at once for the sake of pieces with gaps between them.
-const SIEVE: u64 = 2 << 20;
-/// Pieces of this size are read straight into their places, gaps or not.
-const SHORTEST_SCATTERED: u64 = 4 << 10;
 const MOST_LANES: u64 = 16;
 /// A fast placed file moves this much in less time than it takes to wake a thread for each part.
 const WORTH_THREADS: u64 = 1 << 20;
-
-/// One read of the home file.
-pub struct Fetched<'p, 'a> {
-    pub pieces: &'p [Piece<'a>],
-    /// The part of their reach that the file had.
-    present: Extent,
-    pub distance: Distance,
-}
-
-impl<'a> Fetched<'_, 'a> {
-    /// The pieces, without the zeros that stand in for bytes past the end of the file.
-    pub fn existing(&self) -> impl Iterator<Item = Piece<'a>> {
-        self.pieces.iter().filter_map(|piece| {
-            let part = piece.extent().intersect(self.present);
-            (!part.is_empty()).then(|| piece.part(part))
-        })
-    }
-}
 
 pub struct Home {
     access: Access,
@@ -139,7 +116,7 @@ impl Home {
         self.access.if_open()
     }
 
-    fn file(&self) -> Result<&File> {
+    pub(super) fn file(&self) -> Result<&File> {
         self.access.open(OFlags::empty())
     }
 
@@ -156,7 +133,7 @@ impl Home {
         Ok(self.reopened.get_or_init(|| file))
     }
 
-    fn with_backend<T>(
+    pub(super) fn with_backend<T>(
         &self,
         descriptor: fn(&Home) -> Result<&File>,
         work: impl FnOnce(&dyn Backend) -> Result<T>,
@@ -167,7 +144,7 @@ impl Home {
         }
     }
 
-    fn dispatch(&self, operation: Operation, bytes: u64) -> Dispatch {
+    pub(super) fn dispatch(&self, operation: Operation, bytes: u64) -> Dispatch {
         let is_quick = self.meters.of(operation).is_fast() && bytes < WORTH_THREADS;
         if is_quick { Dispatch::InTurn } else { Dispatch::AtOnce }
     }
@@ -249,63 +226,7 @@ impl Home {
         Ok(Stamp { size: self.access.placed().map_or(Ok(stamp.size), Placed::size)?, ..stamp })
     }
 
-    /// The widest gap that is cheaper to read through than to skip.
-    pub fn bridge(&self) -> u64 {
-        // A page cache that sees scattered reads stops reading ahead.
-        if self.meters.read.is_fast() && !self.page_cache { 4 << 10 } else { 64 << 10 }
-    }
-
-    /// Fills `pieces`, with zeros past the end of the file, and reports each read made.
-    pub fn read<'a>(
-        &self,
-        mut pieces: &[Piece<'a>],
-        mut report: impl FnMut(Fetched<'_, 'a>),
-    ) -> Result<()> {
-        let bridge = self.bridge();
-        while let Some(run) = runs(pieces).next() {
-            let start = run[0].offset;
-            // The kernel is slow to fill a great many tiny buffers.
-            let is_coarse = |piece: &Piece<'_>| piece.bytes() >= SHORTEST_SCATTERED;
-            let near =
-                |pair: &[Piece<'_>]| Distance::between(pair[0].end(), pair[1].offset).0 <= bridge;
-            let following = || pieces[run.len() - 1..].windows(2);
-            let more = match run.iter().all(is_coarse) {
-                true => following().take_while(|pair| near(pair) && is_coarse(&pair[1])).count(),
-                false => following()
-                    .take_while(|pair| near(pair) && pair[1].end() - start <= SIEVE)
-                    .count(),
-            };
-            let (group, rest) = pieces.split_at(run.len() + more);
-            let tiny = group.len() > 16 && reach(group).len < 512 * group.len() as u64;
-            let (present, distance) = match more {
-                0 if !tiny || reach(group).len > SIEVE => self.read_run(group)?,
-                _ if group.iter().all(is_coarse) => self.scatter(group)?,
-                _ => self.sieve(group)?,
-            };
-            report(Fetched { pieces: group, present, distance });
-            pieces = rest;
-        }
-        Ok(())
-    }
-
-    pub(super) fn read_run(&self, run: &[Piece<'_>]) -> Result<(Extent, Distance)> {
-        let wanted = reach(run);
-        let dispatch = self.dispatch(Operation::Read, wanted.len);
-        // A page cache reads ahead by itself, and a placed file reads all its parts at once.
-        let is_cut = wanted.len > LONGEST_REQUEST
-            && !(self.meters.read.is_fast() || self.page_cache || self.is_placed());
-        let read = || match is_cut {
-            true => long_read::read(&PlainFile { file: self.file()?, path: self.path() }, run),
-            false => self.with_backend(Home::file, |backend| backend.read(run, dispatch)),
-        };
-        let (moved, distance) = self.meters.read.time(wanted, None, read);
-        let Moved { end, on_flash } = moved?;
-        let present = Extent::between(wanted.offset, end.min(wanted.end()));
-        self.count(Operation::Read, present.len, on_flash.min(present.len), [present]);
-        Ok((present, distance))
-    }
-
-    fn count(
+    pub(super) fn count(
         &self,
         operation: Operation,
         bytes: u64,
@@ -316,29 +237,6 @@ impl Home {
         if on_flash > 0 {
             self.stats.moved(operation, Tier::Flash, on_flash, []);
         }
-    }
-
-    /// Reads `group` in one go, and has its gaps land in a spare buffer.
-    fn scatter(&self, group: &[Piece<'_>]) -> Result<(Extent, Distance)> {
-        let mut buffer = vec![0; self.bridge() as usize + PAGE];
-        let spare = Span::new(page_aligned(&mut buffer));
-        let (mut run, mut end) = (Vec::with_capacity(2 * group.len()), group[0].offset);
-        for &piece in group {
-            let gap = Piece { offset: end, span: spare.slice(0, (piece.offset - end) as usize) };
-            run.extend([gap, piece].into_iter().filter(|it| it.bytes() > 0));
-            end = piece.end();
-        }
-        self.read_run(&run)
-    }
-
-    fn sieve(&self, group: &[Piece<'_>]) -> Result<(Extent, Distance)> {
-        let mut buffer = vec![0; reach(group).len as usize];
-        let whole = Piece::new(group[0].offset, &mut buffer);
-        let outcome = self.read_run(&[whole])?;
-        for piece in group {
-            piece.span.copy_from(whole.part(piece.extent()).span);
-        }
-        Ok(outcome)
     }
 
     /// Makes one timed request of `pieces`.

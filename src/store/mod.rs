@@ -9,6 +9,7 @@ pub mod figures;
 pub mod flash;
 mod gaps;
 mod home;
+mod home_read;
 mod identity;
 pub mod io_pool;
 mod kind;
@@ -26,7 +27,8 @@ mod write_back;
 
 pub use access::{Access, Facts, Grain};
 pub use gaps::FEWEST_RUNS;
-pub use home::{Fetched, Home};
+pub use home::Home;
+pub use home_read::Fetched;
 pub use identity::HomeFile;
 pub use lock::Held as HeldLock;
 pub use meter::{Meter, Meters};
