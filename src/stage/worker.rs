@@ -1,8 +1,9 @@
 //! The thread that runs the mover, and decides what it does when.
 //!
 //! In order: the ranks' orders; what collective calls have finished; long runs of full blocks;
-//! anything, once room is short; short runs that have stopped growing; if the program pauses, pages for the first round or the page cache's
-//! write-back; and, when it has gone quiet, the rest of the stage and then the rebuilder.
+//! anything, once room is short; short runs that have stopped growing; if the program pauses, pages
+//! for the first round or the page cache's write-back; and, when it has gone quiet, the rest of the
+//! stage and then the rebuilder.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};

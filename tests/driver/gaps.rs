@@ -102,11 +102,11 @@ fn filling_never_undoes_what_another_open_writes_into_the_gaps() {
 
 #[test]
 fn gaps_beyond_the_end_get_zeros_and_not_what_the_memory_held_before() {
-    // The wider ones hold whole blocks.
+    // The wider gaps hold whole blocks. The stripes make rounds long enough to be zeroed in place.
     for (len, stride) in [(100, 300), (K, 12 * K)] {
         let (site, content) = (Site::new(0), noise(1, 4 * M));
         let places = [0, 1].map(|rank| vector(2 * M + rank * len, len, stride, M / stride));
-        let stats = site.job("f", 2).set("memory", "256K").run(|rank| {
+        let stats = site.job("f", 2).set("hdd_stripe", "128K").run(|rank| {
             rank.write_all(at(rank.number * M, M), &content);
             rank.file.sync().unwrap();
             rank.barrier();
