@@ -118,7 +118,9 @@ impl Home {
 
     /// Reads `group` in one go, and has its gaps land in a spare buffer.
     fn scatter(&self, group: &[Piece<'_>]) -> Result<(Extent, Distance)> {
-        let mut buffer = vec![0; self.bridge() as usize + PAGE];
+        // Not `bridge`, which may have narrowed since the group was formed.
+        let widest = group.windows(2).map(|pair| pair[1].offset - pair[0].end()).max();
+        let mut buffer = vec![0; widest.unwrap_or(0) as usize + PAGE];
         let spare = Span::new(page_aligned(&mut buffer));
         let (mut run, mut end) = (Vec::with_capacity(2 * group.len()), group[0].offset);
         for &piece in group {
