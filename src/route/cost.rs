@@ -98,12 +98,11 @@ pub struct CostModel {
 impl CostModel {
     pub fn home_cost(&self, request: Candidate, load: Load) -> f64 {
         let startup = self.home.figures.startup;
-        let positioning =
-            request.distance.positioning(self.home.striping.servers_touched(request.extent));
+        let touched = self.home.striping.servers_touched(request.extent);
+        let positioning = request.distance.positioning(touched);
         match self.formula {
             Formula::Full => {
                 // A write that goes home now leaves a gap in the drain's sweep, for the disks to pass.
-                let touched = self.home.striping.servers_touched(request.extent);
                 let again = if self.is_amid_drain {
                     Distance(request.extent.len).positioning(touched)
                 } else {

@@ -128,7 +128,7 @@ impl Home {
             group.iter().for_each(|piece| whole.part(piece.extent()).span.copy_from(piece.span));
             self.write_timed(&[whole], None, &|_| {})
         };
-        let Ok(file) = self.lockable() else { return false };
+        let Ok(file) = self.file() else { return false };
         let is_stored = self.exclusion.exclusive(file, span, read_change_write) == Some(Ok(()));
         self.stats.gaps_filled.add(if is_stored { span.len - total_bytes(group) } else { 0 });
         is_stored

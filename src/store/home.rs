@@ -392,10 +392,6 @@ impl Home {
         self.unsynced.load(SeqCst)
     }
 
-    pub(super) fn lockable(&self) -> Result<&File> {
-        self.file()
-    }
-
     /// Takes the lock on `extent` that ROMIO takes in atomic mode, and while it fills gaps.
     pub fn lock(&self, extent: Extent, operation: Operation) -> Result<lock::Held<'_>> {
         let kind = match operation {

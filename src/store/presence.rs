@@ -29,6 +29,6 @@ impl Access {
 
 impl Home {
     pub(super) fn has_other_writers(&self) -> bool {
-        self.lockable().is_ok_and(|file| lock::is_taken(file, ROOM).unwrap_or(false))
+        self.file().is_ok_and(|file| lock::is_taken(file, ROOM).unwrap_or(false))
     }
 }
