@@ -5,7 +5,7 @@ PREFIX ?= target/install
 export PREFIX MPICH_SRC MPICH_CONFIGURE
 
 .PHONY: install package demo test test-full lint help clean testbed clients
-.PHONY: bench bench-conditions bench-variants bench-sweep bench-hosts
+.PHONY: bench bench-conditions bench-variants bench-sweep bench-hosts bench-checkpoints
 .NOTPARALLEL:
 
 install:
@@ -22,6 +22,8 @@ ifeq ($(strip $(ARGS)),)
 	@ci/packages hosts conditions || echo "What needs those packages will not be measured."
 	@ci/table conditions
 	@ci/table variants
+	@ci/checkpoint-programs
+	@ci/table checkpoints
 endif
 
 bench-conditions bench-sweep: bench-%: install testbed
@@ -30,6 +32,11 @@ bench-conditions bench-sweep: bench-%: install testbed
 
 bench-variants: install testbed
 	@ci/table variants $(ARGS)
+
+bench-checkpoints: install testbed
+	@ci/packages hosts || echo "What needs those packages will not be measured."
+	@ci/checkpoint-programs
+	@ci/table checkpoints $(ARGS)
 
 bench-hosts: install testbed
 	@ci/packages hosts
@@ -51,7 +58,7 @@ test-full: clients
 clients: install testbed package
 	@ci/packages hosts test
 	@ci/test-tools
-	@ci/pnetcdf >/dev/null
+	@ci/checkpoint-programs
 
 lint:
 	@ci/packages build lint
@@ -69,7 +76,7 @@ help:
 	@echo '             MPICH with the driver; the default prefix is target/install'
 	@echo 'make package the same as a tarball that works wherever it is unpacked, in target/package'
 	@echo 'make demo    BTIO and small random writes through ufs: and slacache:, side by side'
-	@echo 'make bench   the main table of speeds, then the conditions and the variants;'
+	@echo 'make bench   the main table of speeds, then the conditions, variants and checkpoints;'
 	@echo '             with ARGS, such as ARGS="--rows 1,5", only the main table'
 	@echo 'make bench-conditions'
 	@echo '             one host, four hosts, a page cache and GlusterFS; all but the first need root'
@@ -77,6 +84,8 @@ help:
 	@echo '             the same workloads on six other emulators'
 	@echo 'make bench-sweep'
 	@echo '             200 random workloads; ARGS="--seed 2" gives others'
+	@echo 'make bench-checkpoints'
+	@echo '             drain=background through MPI-IO, HDF5 and PnetCDF; four hosts need root'
 	@echo 'make bench-hosts'
 	@echo '             six workloads on four hosts made of namespaces; needs root'
 	@echo 'make test    the tests; test-full adds the slow and the very large ones'

@@ -28,6 +28,12 @@ pub struct Extent {
     pub len: u64,
 }
 
+impl From<Range<u64>> for Extent {
+    fn from(range: Range<u64>) -> Extent {
+        Extent::between(range.start, range.end)
+    }
+}
+
 impl Extent {
     /// No file is larger: offsets are signed in MPI and in POSIX.
     pub const LIMIT: u64 = i64::MAX as u64;

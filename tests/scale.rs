@@ -163,6 +163,7 @@ fn run((comm, network): (ThreadComm, ThreadNetwork), path: &Path, shape: Shape) 
     let written: Vec<u8> = (0..piece * pieces).map(|at| (at / piece + rank) as u8).collect();
     let (mut outgoing, mut incoming) = (written.clone(), vec![0; written.len()]);
     let options = Options {
+        drains: Default::default(),
         path: path.into(),
         mode: Mode { read: true, write: true, create: true, exclusive: false },
         sources: Sources {

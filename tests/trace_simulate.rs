@@ -51,6 +51,7 @@ fn read_tiles(directory: &Path, policy: &str, memory: &str) -> f64 {
         let corner = comm.rank() as u64 / 2 * STEP * ROW + comm.rank() as u64 % 2 * STEP * CELL;
         let hints = settings.map(|(name, value)| (format!("slacache_{name}"), value.into()));
         let options = Options {
+            drains: Default::default(),
             path: path.clone(),
             mode: Mode { read: true, ..Mode::default() },
             sources: Sources { hints: hints.into(), variables: Vec::new() },

@@ -12,7 +12,7 @@ use super::shim::{self, shim_comm, shim_file};
 use super::{State, hints, network};
 use crate::comm::{Comm, Host};
 use crate::error::{Kind, Result};
-use crate::file::{self, File, MemoryBudget, Mode, Options};
+use crate::file::{self, Drains, File, MemoryBudget, Mode, Options};
 use crate::mpi::{MpiFile, SharedPointer, ShortPath, await_all_calls};
 use crate::settings::Sources;
 
@@ -56,6 +56,7 @@ unsafe fn open(file: shim_file) -> Result<u64> {
             hints: hints::romio_hints(file),
             host: Host::current(),
             service: network::service(),
+            drains: Drains::of_process().clone(),
         };
         let mut opened = File::open(Box::new(comm), options).inspect_err(|error| {
             drop(State::take(file));

@@ -24,6 +24,7 @@ fn cached_block_is_never_older_than_a_returned_write_and_no_frame_is_lost() {
                 &grains,
                 None,
                 Visibility::Immediate,
+                false,
             );
             let cache =
                 Cache::new(&mut open.arena, cluster.unwrap().into(), &open.settings).unwrap();

@@ -106,6 +106,8 @@ pub enum Task {
     Settle,
     /// Make every write so far durable.
     Sync,
+    /// Keep what has gone home as clean data, now that all nodes have synced.
+    Seal,
     /// Drop what is cached: another open has changed the file.
     Forget,
     /// Send what the outboxes hold to its owners.
@@ -113,7 +115,8 @@ pub enum Task {
 }
 
 impl Task {
-    pub const ALL: [Task; 5] = [Task::Size, Task::Settle, Task::Sync, Task::Forget, Task::Deliver];
+    pub const ALL: [Task; 6] =
+        [Task::Size, Task::Settle, Task::Sync, Task::Seal, Task::Forget, Task::Deliver];
 }
 
 /// What one node, or all of them together, found in a task.
@@ -124,6 +127,11 @@ pub struct Report {
     pub failure: Option<Error>,
     /// How many writes have been dropped since the open, and the reason for one.
     pub dropped: Option<(u64, Error)>,
+    /// Whether there is clean data to seal, and whether there is a new job marker to join.
+    pub has_unsealed: bool,
+    pub has_new_marker: bool,
+    /// The home file's time of modification after the latest write by a node that uses flash.
+    pub last_change: u64,
 }
 
 impl Report {
@@ -132,8 +140,14 @@ impl Report {
             (Some((count, error)), Some((more, _))) => Some((count + more, error)),
             (one, other) => one.or(other),
         };
-        let pending_end = self.pending_end.max(other.pending_end);
-        Report { pending_end, failure: self.failure.or(other.failure), dropped }
+        Report {
+            pending_end: self.pending_end.max(other.pending_end),
+            failure: self.failure.or(other.failure),
+            dropped,
+            has_unsealed: self.has_unsealed || other.has_unsealed,
+            has_new_marker: self.has_new_marker || other.has_new_marker,
+            last_change: self.last_change.max(other.last_change),
+        }
     }
 }
 

@@ -5,6 +5,7 @@
 //! are shipped to the owner from then on. Any node may cache any domain, and is told to drop its
 //! copies before a write there returns. A node that is alone owns everything, and sends nothing.
 
+mod adoption;
 mod exchange;
 mod gaps;
 mod loans;
@@ -22,6 +23,7 @@ mod simulator;
 mod tasks;
 mod write;
 
+pub use adoption::Owners;
 pub use exchange::Reader;
 pub use message::{Storing, Task};
 pub use outbox::LEAST_DEFERRED;
@@ -41,7 +43,7 @@ use crate::extent::{Extent, Operation, Rank};
 use crate::settings::Visibility;
 use crate::shm::Arena;
 use crate::span::Piece;
-use crate::stage::Pipeline;
+use crate::stage::{Order, Pipeline};
 use crate::store::Grain;
 use exchange::Exchange;
 use message::{Answer, Report, Request};
@@ -88,7 +90,8 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    /// There is a `connection` if there are other nodes, and each has a service.
+    /// There is a `connection` if there are other nodes, and each has a service. An open that has
+    /// `adopted` undrained data has owners, even if it only reads.
     pub fn new(
         arena: &mut Arena,
         team: &Team,
@@ -96,6 +99,7 @@ impl Cluster {
         grains: &[Grain],
         connection: Option<Connection>,
         visibility: Visibility,
+        adopted: bool,
     ) -> Result<Cluster> {
         let (node, store) = (&team.node, &pipeline.store);
         let window = pipeline.budget.window(Operation::Write);
@@ -103,7 +107,7 @@ impl Cluster {
             Arc::new(Partition::new(grains, window, node.aggregators.clone(), node.count));
         let peers = connection.map(|it| Peers::new(arena, it, node, &pipeline)).transpose()?;
         let ownership = match visibility {
-            _ if node.count == 1 || !store.home.is_writable() => Ownership::Private,
+            _ if node.count == 1 || !(store.home.is_writable() || adopted) => Ownership::Private,
             _ if peers.is_some() => Ownership::Directory,
             Visibility::Immediate => Ownership::Home,
             Visibility::Sync => Ownership::UntilSync,
@@ -201,12 +205,46 @@ impl Cluster {
         self.report_of(task).failure.map_or(Ok(()), Err)
     }
 
-    /// Makes the writes that other nodes hold durable. It also fails, once, if any has dropped some.
-    pub fn sync_other_nodes(&self) -> Result<()> {
-        let Report { failure, dropped, .. } = self.report_of(Task::Sync);
+    /// What this node says after a task that ended in `outcome`.
+    pub fn report(&self, outcome: Result<()>) -> Report {
+        let store = &self.pipeline.store;
+        Report {
+            pending_end: self.pipeline.pending_end(),
+            failure: outcome.err(),
+            dropped: store.home.rejections.so_far(),
+            has_unsealed: store.flash.awaits_seal(),
+            has_new_marker: store.holder.awaits_others(),
+            last_change: store.flash.last_change(),
+        }
+    }
+
+    /// Makes the writes that all nodes hold durable. It also fails, once, if any has dropped some.
+    pub fn sync(&self) -> Result<()> {
+        let mut others = self.report_of(Task::Sync);
+        let (failure, dropped) = (others.failure.take(), others.dropped.take());
+        let synced = self.pipeline.sync();
+        let all = others.and(self.report(Ok(())));
+        let sealed = self.seal(&all);
+        synced.and(sealed).and_then(|()| self.pipeline.store.home.rejections.report())?;
         let news =
             dropped.filter(|&(count, _)| self.drops_reported.fetch_max(count, SeqCst) < count);
         failure.or(news.map(|(_, error)| error)).map_or(Ok(()), Err)
+    }
+
+    /// Whether the job made the home file's last change, if that was at `last_change`.
+    pub fn made_last_change(&self, last_change: u64) -> bool {
+        self.pipeline.store.home.stamp().is_ok_and(|now| now.modified as u64 == last_change)
+    }
+
+    /// Ends a sync, after which the nodes have given the report `all`.
+    fn seal(&self, all: &Report) -> Result<()> {
+        if all.has_unsealed && !self.made_last_change(all.last_change) {
+            self.on_other_nodes(Task::Forget).and(self.pipeline.stop_copying())?;
+        }
+        if all.has_unsealed || all.has_new_marker && !self.is_alone() {
+            self.on_other_nodes(Task::Seal).and(self.pipeline.order(Order::Seal))?;
+        }
+        Ok(())
     }
 
     /// The file's size with what any node holds, or a smaller one that still reaches `end`.

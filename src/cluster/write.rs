@@ -33,7 +33,8 @@ impl Cluster {
         let is_fast = |operation| self.pipeline.takes_fast_path(operation);
         // The domain could not be cached afterwards, so reads must not need that either.
         let needs_no_cache = is_fast(Operation::Read) || !self.pipeline.store.home.is_readable();
-        let is_direct = how.coarse && is_fast(Operation::Write) && needs_no_cache;
+        let may_go_home = how.coarse && !self.pipeline.uses_job_marker();
+        let is_direct = may_go_home && is_fast(Operation::Write) && needs_no_cache;
         if is_direct { Intent::WriteDirect } else { Intent::Write }
     }
 
@@ -190,7 +191,7 @@ impl Cluster {
             }
         }
         if how.through {
-            pipeline.before_writing()?;
+            pipeline.stop_copying().and_then(|()| pipeline.before_writing())?;
         }
         let staged = pipeline.in_blocks(pieces, |batch| {
             cache.make_room(pipeline.budget.block.count(total_bytes(batch)) + 1);

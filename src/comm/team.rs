@@ -55,6 +55,16 @@ impl Team {
         values
     }
 
+    /// Collective. Each value must be below 2⁶³.
+    pub fn max<const N: usize>(&self, mut values: [u64; N]) -> [u64; N] {
+        if self.shares_memory() {
+            let all = self.node.gather(&*self.comm, values);
+            return std::array::from_fn(|index| all.iter().map(|of| of[index]).fold(0, u64::max));
+        }
+        self.comm.all_reduce(&mut values, Reduction::Max);
+        values
+    }
+
     /// Collective. Returns the largest of each of `values` on any rank, and whether any rank's
     /// `extent` is `related` to that of the rank before it.
     pub fn compare<const N: usize>(

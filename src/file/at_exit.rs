@@ -4,12 +4,14 @@
 //! leave. `MPI_Finalize` alone does not see to that: it need not wait for any other rank.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
+use std::ffi::{c_int, c_void};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, Once, PoisonError};
 use std::time::Duration;
 
 use bytemuck::Zeroable;
 
+use super::Drains;
 use super::background::Background;
 use crate::clock::Moment;
 use crate::cluster::Task;
@@ -17,7 +19,7 @@ use crate::error::Result;
 use crate::extent::Extent;
 use crate::shm::{Arena, Event, Shared};
 use crate::signals;
-use crate::stage::{Limit, Pipeline};
+use crate::stage::{Limit, Pipeline, Urgency};
 
 /// The longest that an abort waits for the home file system.
 const ABORT_LIMIT: Duration = Duration::from_secs(10);
@@ -34,6 +36,13 @@ const HANDLER_PATIENCE: Duration = Duration::from_secs(30);
 static OPEN: Mutex<Vec<Arc<ExitFlush>>> = Mutex::new(Vec::new());
 /// The process that has opened files. A forked child owes them nothing.
 static PROCESS: AtomicU32 = AtomicU32::new(0);
+/// An abort may end in `exit()`, which must not wait again.
+static ABORTING: AtomicBool = AtomicBool::new(false);
+
+unsafe extern "C" {
+    /// Like `atexit`, but the handler learns the exit status.
+    fn on_exit(handler: extern "C" fn(c_int, *mut c_void), argument: *mut c_void) -> c_int;
+}
 
 #[derive(Zeroable)]
 struct Departures {
@@ -76,8 +85,10 @@ impl ExitFlush {
         static HOOK: Once = Once::new();
         HOOK.call_once(|| {
             PROCESS.store(std::process::id(), SeqCst);
+            // Made now, as the handler may be unable to allocate.
+            Drains::of_process();
             // SAFETY: the handler is a plain function, and the library is never unloaded.
-            unsafe { libc::atexit(exit) };
+            unsafe { on_exit(exit, std::ptr::null_mut()) };
         });
         let flush = Arc::new(self);
         with_open(|open| open.push(flush.clone()));
@@ -113,6 +124,7 @@ impl ExitFlush {
 /// For `MPI_Finalize`. `progress` moves the program's messages along, which a late rank may need.
 pub fn finalize(progress: &dyn Fn()) {
     let open = with_open(|open| open.clone());
+    Drains::of_process().urge(Urgency::Awaited);
     // Each node answers the others until all ranks have come. They meet in the same order on all.
     let served = open.iter().map(|flush| &flush.background);
     let served = served.filter_map(|it| Some((it.cluster.peers()?.connection.open, it)));
@@ -135,6 +147,7 @@ pub fn finalize(progress: &dyn Fn()) {
         flush.settle(Limit::None);
     }
     with_open(Vec::clear);
+    Drains::of_process().finish(progress);
 }
 
 /// Sends the writes to all open files home at once. Other nodes have `patience` from the end of
@@ -167,28 +180,40 @@ pub fn before_abort() {
     }
     let start = Moment::now();
     let deadline = start.after(ABORT_LIMIT);
-    // Taken for good: an abort may end in `exit()`, which would wait with no limit.
     let open = with_open(std::mem::take).leak();
+    let drains = Drains::of_process();
+    drains.urge(Urgency::Dying);
     settle_all(open, Limit::Until(deadline), ABORT_LIMIT);
+    drains.wait(Limit::Until(deadline), &|| {});
+    ABORTING.store(true, SeqCst);
     std::thread::sleep(ABORT_LINGER.saturating_sub(start.elapsed()));
 }
 
 /// For an exit without `MPI_Finalize`. The others may be waiting for this rank, and the launcher
 /// ends them once it has gone, so it waits for none of them.
-extern "C" fn exit() {
-    if PROCESS.load(SeqCst) != std::process::id() {
+extern "C" fn exit(status: c_int, _: *mut c_void) {
+    if PROCESS.load(SeqCst) != std::process::id() || ABORTING.load(SeqCst) {
         return;
     }
-    let open = with_open(std::mem::take);
-    match signals::may_be_in_handler() {
+    let (open, drains) = (with_open(std::mem::take), Drains::of_process());
+    let (limit, patience, urgency) = match signals::may_be_in_handler() {
         // The handler may have interrupted MPI, and no other node can be reached then.
-        true => settle_all(&open, Limit::WithoutProgress(HANDLER_PATIENCE), ABORT_LIMIT),
-        false => settle_all(&open, Limit::None, EXIT_LIMIT),
-    }
+        true => (Limit::WithoutProgress(HANDLER_PATIENCE), ABORT_LIMIT, Urgency::Dying),
+        false => (Limit::None, EXIT_LIMIT, Urgency::Awaited),
+    };
+    drains.begin_exit();
+    drains.urge(urgency);
+    settle_all(&open, limit, patience);
+    drains.wait(limit, &|| {});
+    drains.announce_exit();
     open.iter().filter(|flush| flush.leads).for_each(|flush| flush.pipeline.announce_exit());
     // A later exit handler may still use the files, and finalize.
     with_open(|opened_since| {
         let mut later = std::mem::replace(opened_since, open);
         opened_since.append(&mut later);
     });
+    if status & 0xff == 0 && drains.has_failed() {
+        // SAFETY: glibc goes on with the remaining handlers, and ends with the status of this call.
+        unsafe { libc::exit(libc::EXIT_FAILURE) };
+    }
 }

@@ -4,18 +4,24 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use super::File;
+use super::drains::Pending;
 use crate::clock::Moment;
+use crate::cluster::LocalCache;
 use crate::comm::Reduction;
 use crate::error::{Context, Result};
-use crate::settings::{Settings, Sources};
+use crate::settings::{Admit, Drain, Settings, Sources};
+use crate::stage::{Closed, Worker};
 use crate::stats::Summary;
 use crate::store::flash::Part;
 use crate::store::{flash, placed};
 
+/// A job marker costs the home as many requests as this many bytes in blocks do.
+const WORTH_A_MARKER: u64 = 64 << 10;
+
 impl File {
     /// For every rank that is about to close, or for none. They must then meet in a barrier.
     pub fn leave(&mut self) {
-        self.sibling_link = None;
+        (self.had_siblings, self.sibling_link) = (self.has_siblings(), None);
         self.timed(|| self.background.leave());
         self.has_left = true;
     }
@@ -48,20 +54,8 @@ impl File {
         if self.worker.is_none() {
             self.pipeline.frames.leave();
         }
-        let failure = self.worker.take().and_then(|worker| worker.close().err());
-        drop(self.background.service().take());
-        let (kept, lost) = failure.as_ref().map_or((false, false), |it| (it.kept, it.lost));
-        let (store, mut moved) = (&self.pipeline.store, failure.map_or(Ok(()), |it| Err(it.error)));
-        if let Some(error) =
-            moved.as_mut().err().filter(|_| kept && !lost && self.cluster.is_alone())
-        {
-            error.message += "; the rest is kept on flash for `slacache drain`";
-        }
-        let mut outcome =
-            self.team.agree(moved.and(store.home.flush()).and(store.home.rejections.report()));
-        if let Some(error) = outcome.as_mut().err().filter(|_| !self.cluster.is_alone()) {
-            self.list_parts(Part::of_node(&store.flash, kept, lost), error);
-        }
+        let is_deferred = self.pipeline.drain == Drain::Background && self.close_in_background();
+        let outcome = if is_deferred { Ok(()) } else { self.close_now() };
         if let Some(destination) = &self.stats_destination {
             self.stats().blocked_nanos.add(start.elapsed().as_nanos() as u64);
             let summary = self.summary();
@@ -70,6 +64,104 @@ impl File {
             {
                 tracing::warn!("{error}");
             }
+        }
+        outcome
+    }
+
+    /// Collective. Returns whether the data was left to go home behind the program.
+    fn close_in_background(&mut self) -> bool {
+        let (pipeline, earlier) = (self.pipeline.clone(), self.drains.list());
+        let (home, holder) = (&pipeline.store.home, &pipeline.store.holder);
+        let may_wait = || {
+            pipeline.check_stall().is_ok()
+                && home.rejections.so_far().is_none()
+                && home.has_one_name()
+                && !home.has_other_writers()
+        };
+        let is_writer = holder.is_enabled() && pipeline.is_writing();
+        // A small file must not be complete before a large one that was closed earlier.
+        let is_due = !earlier.is_empty()
+            || !pipeline.store.flash.is_drained()
+            || self.settings.admit == Admit::All;
+        let [nodes, writers, bytes, due, obstacles] = self.team.sum([
+            holder.is_enabled().into(),
+            is_writer.into(),
+            if is_writer { pipeline.pending_bytes() } else { 0 },
+            is_due.into(),
+            (self.had_siblings || self.drains.is_exiting() || is_writer && !may_wait()).into(),
+        ]);
+        if writers == 0 || due == 0 && bytes <= WORTH_A_MARKER {
+            return false;
+        }
+        let worker = self.worker.as_ref().filter(|_| holder.is_enabled());
+        let mark = || worker.map_or(Ok(()), |worker| worker.with(|mover| mover.mark_closed()));
+        if obstacles > 0 || self.team.agree(mark()).is_err() {
+            self.drains.finish(&|| self.comm().progress());
+            return false;
+        }
+
+        let directory = holder.directory().unwrap_or_else(|| self.path.with_file_name(""));
+        let drains_here =
+            self.team.node.gather(self.comm(), [holder.is_enabled().into()])[0] != [0];
+        if let Some(worker) = self.worker.take() {
+            self.cache.forget();
+            home.end_presence();
+            match drains_here {
+                true => {
+                    worker.close_in_background(earlier.iter().map(|it| it.handle.clone()).collect())
+                }
+                false => worker.close().finish(false, false),
+            }
+        }
+        drop(self.background.service().take());
+        if drains_here {
+            self.drains.add(Pending {
+                handle: pipeline.drain_handle(),
+                open: home.open_id(),
+                directory,
+                nodes,
+            });
+        }
+        // The next open must find the writer gone, whichever rank makes it.
+        self.team.barrier();
+        true
+    }
+
+    /// Collective.
+    fn close_now(&mut self) -> Result<()> {
+        let mut closed = self.worker.take().map(Worker::close);
+        drop(self.background.service().take());
+        let (store, failure) =
+            (&self.pipeline.store, closed.as_mut().and_then(|it| it.failure.take()));
+        let is_alone = self.cluster.is_alone();
+        let unlisted = failure.as_ref().filter(|failure| !failure.is_listed);
+        let parts = unlisted.map_or(Vec::new(), |it| Part::of_node(&store.flash, it.kept, it.lost));
+        let moved = failure.map_or(Ok(()), |mut failure| {
+            if failure.kept && !failure.lost && (is_alone || failure.is_listed) {
+                failure.error.message += "; the rest is kept on flash for `slacache drain`";
+            }
+            Err(failure.error)
+        });
+        let mut outcome = moved.and(store.home.flush()).and(store.home.rejections.report());
+        let awaits_others = closed.as_ref().is_some_and(Closed::awaits_others);
+        let [failed, seals, last_change] = self.team.max([
+            outcome.is_err().into(),
+            awaits_others.into(),
+            store.flash.last_change(),
+        ]);
+        if let Some(closed) = closed {
+            let keeps = || failed == 0 && self.cluster.made_last_change(last_change);
+            closed.finish(seals != 0, !store.flash.awaits_seal() || keeps());
+        }
+        if seals != 0 {
+            // Another program may write as soon as one rank has returned.
+            self.team.barrier();
+        }
+        if failed != 0 {
+            outcome = self.comm().agree(outcome);
+        }
+        if let Some(error) = outcome.as_mut().err().filter(|_| !is_alone) {
+            self.list_parts(parts, error);
         }
         outcome
     }

@@ -1,13 +1,14 @@
 //! One `memory` budget for all the files that a process has open.
 //!
 //! Each file has its own pool of frames, and pages cost nothing until they are used. Before a
-//! request makes its file's pool grow, the files that were used longest ago give pages up.
+//! request makes its file's pool grow, the files that were used longest ago give pages up. Closed
+//! files that are still draining go first.
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use super::File;
 use super::sibling_opens::Register;
+use super::{Drains, File};
 use crate::cache::Cache;
 
 /// A file is checked again once it has grown by this much, and room is made this much at a time.
@@ -31,8 +32,8 @@ impl MemoryBudget {
         self.members().iter().map(|member| member.share_of_memory().0).sum()
     }
 
-    fn make_room(&self, cache: &Arc<Cache>, bytes: u64) {
-        if self.count.load(Relaxed) < 2 {
+    fn make_room(&self, cache: &Arc<Cache>, drains: &Drains, bytes: u64) {
+        if self.count.load(Relaxed) < 2 && !drains.any() {
             return;
         }
         let (share, most) = cache.share_of_memory();
@@ -43,14 +44,16 @@ impl MemoryBudget {
         let mut members = self.members();
         members.retain(|member| !Arc::ptr_eq(member, cache));
         let allowed = (needed + STEP).min(most);
-        let others: u64 = members.iter().map(|member| member.share_of_memory().0).sum();
+        let open: u64 = members.iter().map(|member| member.share_of_memory().0).sum();
+        let others = open + drains.share_of_memory();
         if others + allowed > most {
             let mut excess = others + allowed - most + STEP;
+            excess = excess.saturating_sub(drains.give_up(excess));
             for member in members.iter() {
-                excess = excess.saturating_sub(member.give_up(excess));
                 if excess == 0 {
                     break;
                 }
+                excess = excess.saturating_sub(member.give_up(excess));
             }
         }
         members.push(cache.clone());
@@ -74,6 +77,7 @@ impl MemoryBudget {
 pub struct Membership {
     budget: Arc<MemoryBudget>,
     cache: Arc<Cache>,
+    drains: Arc<Drains>,
 }
 
 impl File {
@@ -85,18 +89,19 @@ impl File {
             self.pipeline.expect_writes();
         }
         if let Some(registration) = &*self.background.service() {
-            let (budget, cache) = (budget.clone(), self.cache.clone());
-            let make_room = move |bytes| budget.make_room(&cache, bytes);
+            let (budget, cache, drains) = (budget.clone(), self.cache.clone(), self.drains.clone());
+            let make_room = move |bytes| budget.make_room(&cache, &drains, bytes);
             registration.served.make_room.get_or_init(|| Box::new(make_room));
         }
-        self.membership = Some(Membership { budget: budget.clone(), cache: self.cache.clone() });
+        let (budget, cache, drains) = (budget.clone(), self.cache.clone(), self.drains.clone());
+        self.membership = Some(Membership { budget, cache, drains });
     }
 }
 
 impl Membership {
     /// Makes room for a request of `bytes`.
     pub fn make_room(&self, bytes: u64) {
-        self.budget.make_room(&self.cache, bytes);
+        self.budget.make_room(&self.cache, &self.drains, bytes);
     }
 }
 

@@ -1,10 +1,12 @@
 //! One open file: joins the stages, and owns size, sync and close.
 
+mod adopt;
 mod at_exit;
 mod atomic;
 mod background;
 mod close;
 mod connect;
+mod drains;
 mod fast_path;
 mod gaps;
 mod memory_budget;
@@ -20,6 +22,7 @@ mod write_all;
 
 pub use at_exit::{before_abort, finalize};
 pub use close::delete;
+pub use drains::Drains;
 pub use memory_budget::MemoryBudget;
 pub use open::{Aggregation, Hints, Mode, Options};
 
@@ -68,6 +71,7 @@ pub struct File {
     /// A claim on the file's entry in the SSD tier that is held for its own sake.
     _standing: Standing,
     _exit_flush: at_exit::Registration,
+    drains: Arc<Drains>,
     membership: Option<memory_budget::Membership>,
     sibling_link: Option<sibling_opens::SiblingLink>,
     /// Its descriptor speeds up the allocation of pages. It is given up where descriptors are short.
@@ -77,6 +81,8 @@ pub struct File {
     /// Whether MPI lets any thread of every rank call it.
     has_threads: bool,
     has_left: bool,
+    /// Whether the process had another open of the file when this one began to close.
+    had_siblings: bool,
     atomic: AtomicBool,
     /// Held with a lock on a range of the home file.
     lock_turn: Mutex<()>,
@@ -126,6 +132,7 @@ impl File {
     #[inline(always)]
     fn timed<T>(&self, call: impl FnOnce() -> T) -> T {
         let start = (self.settings.stats.is_some() && !helper::is_current()).then(Moment::now);
+        let _yielding = self.drains.begin_call();
         let outcome = call();
         self.stats().blocked_nanos.add(start.map_or(0, |start| start.elapsed().as_nanos() as u64));
         outcome
@@ -166,6 +173,9 @@ impl File {
         self.flush_siblings(reach).inspect_err(|_| request.truncate(0))?;
         if let Some(membership) = &self.membership {
             membership.make_room(request.file.len());
+        }
+        if operation == Operation::Write && !reach.is_empty() {
+            self.pipeline.scatter.note(reach, request.file.len());
         }
         stats.requests.add(1);
         bytes.add(request.file.len());
@@ -269,7 +279,7 @@ impl File {
     /// Collective.
     pub fn resize(&self, size: u64) -> Result<()> {
         self.timed(|| {
-            // Every write must be with its owner first, and only rank 0's node may hold any after.
+            // Every write must be with its owner first, and none beyond the new end may be left.
             self.cluster.quiesce(&self.team);
             let recalled =
                 self.worker.as_ref().map_or(Ok(()), |_| self.cluster.on_other_nodes(Task::Size));
@@ -314,10 +324,9 @@ impl File {
                 true => Ok(()),
                 false => store.home.identify().and_then(|home| recovery::catch_up(&home)),
             };
-            let elsewhere = self.cluster.sync_other_nodes();
-            let synced = self.pipeline.sync();
+            let synced = self.cluster.sync();
             self.cache.forget();
-            synced.and(caught_up).and_then(|()| store.home.rejections.report()).and(elsewhere)
+            synced.and(caught_up)
         })
     }
 }

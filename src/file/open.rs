@@ -8,8 +8,9 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use rustix::fs::OFlags;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::adopt::Adopter;
 use super::stages::{Blueprint, Findings, Stages};
-use super::{File, close, connect, node_slots, place};
+use super::{Drains, File, close, connect, node_slots, place};
 use crate::comm::{Census, Comm, Host, Team};
 use crate::error::{Error, Kind, Result};
 use crate::extent::Rank;
@@ -61,6 +62,7 @@ pub struct Options {
     pub host: Host,
     /// `None` if this process cannot send messages from several threads.
     pub service: Option<Arc<Service>>,
+    pub drains: Arc<Drains>,
 }
 
 /// The settings, if they are valid and the same on every rank. Collective.
@@ -131,7 +133,7 @@ fn start_trace(
 impl File {
     /// Collective.
     pub fn open(comm: Box<dyn Comm>, options: Options) -> Result<File> {
-        let Options { path, mode, sources, hints, host, service } = options;
+        let Options { path, mode, sources, hints, host, service, drains } = options;
         let (rank, [address, number]) = (comm.rank(), connect::note(service.as_deref()));
         let mut approach = place::Approach::begin(rank, &path, mode, !hints.deferred_open);
         let note = [address, number, approach.inode.unwrap_or(0)];
@@ -142,21 +144,24 @@ impl File {
         let inode = census.notes().next().map(|[.., inode]| inode).filter(|&inode| inode != 0);
 
         let (leads, hosts) = (census.is_first_on_host(rank), census.hosts(rank));
+        if rank != 0 && inode.is_none() {
+            approach.start_again(mode);
+        }
+        approach.identify(notes[0][1]);
         if rank == 0 {
             approach.examine(mode, &settings);
-        } else if inode.is_none() {
-            approach.start_again(mode);
-        } else if leads || !hints.deferred_open {
+        } else if inode.is_some() && (leads || !hints.deferred_open) {
             approach.open_early();
         }
+        let draining = inode.and_then(|inode| drains.find(inode));
         let inode = inode.or(approach.new_inode());
         let is_marked = leads && inode.is_some_and(|it| glance::is_marked_on_flash(&settings, it));
         let slot = node_slots::remembered(&settings, hosts);
-        let [a, b, c, d] = approach.news(is_marked);
+        let [a, b, c, d] = approach.news(is_marked || draining.is_some());
         let mut news = [slot.is_none().into(), a, b, c, d];
         let grouped = census.group(&*comm, &hints.aggregators, &mut news);
         let [lacks_slot, news @ ..] = news;
-        let access = approach.end(&*comm, news)?;
+        let mut access = approach.end(&*comm, news)?;
         if access.placed().is_some() {
             // Flash is part of such a file, and no cache in front of it.
             (settings.ssd_dirs, settings.drain) = (None, Drain::Sync);
@@ -166,20 +171,32 @@ impl File {
         let connection = connect::connect(&team, &settings, service.as_deref(), &notes);
         let has_threads = connect::all_have_threads(&notes);
         drop(notes);
-        if !team.shares_memory() {
-            // No one node's flash could speak for the file.
+        let is_connected = team.shares_memory() || connection.is_some();
+        let is_idle = settings.drain == Drain::Lazy && settings.ssd_dirs.is_none();
+        if !is_connected || is_idle && !team.shares_memory() {
+            // Nodes that cannot answer each other meet only at the home file.
             settings.drain = Drain::Sync;
         }
         let writes_through =
             mode.write && connection.is_none() && settings.visibility == Visibility::Immediate;
         let needs_slots = !team.shares_memory() && settings.ssd_dirs.is_some() && !writes_through;
-        let slot = needs_slots.then_some((slot.filter(|_| lacks_slot == 0), hosts));
-        let findings = Findings::gather(&team, &access, &settings, slot);
+        let slot = needs_slots.then(|| {
+            slot.filter(|_| lacks_slot == 0)
+                .unwrap_or_else(|| node_slots::find(&team, &settings, hosts))
+        });
+        let crowded = arena.is_short_of_descriptors();
+        let mut adopted = None;
+        if access.facts.is_some_and(|facts| facts.is_marked) {
+            let node_slot = (is_connected && !crowded).then(|| slot.map_or(0, |(slot, _)| slot));
+            let (access, settings, draining) = (&access, &settings, draining.as_deref());
+            adopted = Adopter { team: &team, access, settings, draining, node_slot }.run()?;
+        }
+        let has_adopted = adopted.as_ref().map(|adopted| access.open_id = adopted.open).is_some();
+        let findings = Findings::gather(&team, &access, &settings, slot, has_adopted);
         // The node's memory is one file, and the SSD tier's tables map twice as much.
         settings.memory.0 = settings.memory.0.min(largest_file / 4 / team.node.size as u64);
         let budget = Budget::new(&settings, team.node.size, hints.collective_buffer);
         let rounds = Rounds { grains: access.grains(&settings), block: budget.block.bytes() };
-        let crowded = arena.is_short_of_descriptors();
 
         let prepare = || {
             let absolute = std::path::absolute(&path).unwrap_or_else(|_| path.clone());
@@ -191,7 +208,7 @@ impl File {
             };
             let plan =
                 Blueprint { team: &team, settings: &settings, budget, grains: &rounds.grains };
-            let stages = Stages::new(&mut arena, access, connection, plan)?;
+            let stages = Stages::new(&mut arena, access, connection, plan, has_adopted)?;
             let (worker, standing) = if team.node.is_leader() {
                 // The SSD tier takes about ten descriptors, which the program may need.
                 let ssd_dirs = settings.ssd_dirs.clone().filter(|_| !crowded);
@@ -199,6 +216,7 @@ impl File {
                     &Settings { ssd_dirs, ..settings.clone() },
                     service.as_ref(),
                     findings,
+                    adopted,
                 )?
             } else {
                 (None, Standing::Without)
@@ -208,7 +226,7 @@ impl File {
         let prepared: Result<_> = prepare();
         if let Err(error) = team.agree(prepared.as_ref().map(drop).map_err(Error::clone)) {
             if let Ok((_, _, Some(worker), _)) = prepared {
-                let _ = worker.close();
+                worker.close().finish(false, false);
             }
             return Err(error);
         }
@@ -217,7 +235,7 @@ impl File {
             start_trace(&team, &background.observer, directory, &path, &settings, budget);
         }
         let (tap, atomic) = (Tap::new(background.observer.clone()), AtomicBool::new(false));
-        Ok(File {
+        let file = File {
             stats_destination: close::stats_destination(&settings),
             settings,
             hints,
@@ -232,16 +250,23 @@ impl File {
             worker,
             _standing: standing,
             _exit_flush: exit_flush.register(),
+            drains,
             membership: None,
             sibling_link: None,
             _arena: (!crowded).then_some(arena),
             flash_shape: findings.slot.map(|(_, shape)| shape),
             has_threads,
             has_left: false,
+            had_siblings: false,
             atomic,
             lock_turn: Mutex::default(),
             collective_calls: AtomicU64::new(0),
             last_with_gaps: Mutex::default(),
-        })
+        };
+        if has_adopted && let Err(error) = file.settle_adoption() {
+            let _ = file.close();
+            return Err(error);
+        }
+        Ok(file)
     }
 }

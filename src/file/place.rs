@@ -11,7 +11,7 @@ use super::Mode;
 use crate::comm::{Comm, Host};
 use crate::error::{Error, Kind, Result};
 use crate::logging;
-use crate::settings::Settings;
+use crate::settings::{Drain, Settings};
 use crate::store::placed::{self, Description, Doomed, Found, Placed};
 use crate::store::{Access, Facts};
 
@@ -35,7 +35,8 @@ fn open_first(
         let name = access.path().display();
         logging::warn_once(format!("{name} stays an ordinary file: layout places only new ones"));
     }
-    if mode.write && settings.ssd_dirs.is_some() && found.is_none() {
+    let may_leave_data = settings.ssd_dirs.is_some() || settings.drain == Drain::Background;
+    if mode.write && may_leave_data && found.is_none() {
         access.announce_writer();
     }
     Ok(found)
@@ -81,6 +82,12 @@ impl Approach {
             let _ = access.open(OFlags::empty());
         }
         Approach { access, inode, first: Ok(None), created: false }
+    }
+
+    /// Gives the open a `number` that is the same on all its ranks.
+    pub fn identify(&mut self, number: u64) {
+        // Any reader of JSON keeps this many bits.
+        (self.access.open_id, self.access.presence) = (number >> 11, number);
     }
 
     /// For rank 0.

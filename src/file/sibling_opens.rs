@@ -96,7 +96,7 @@ impl File {
             for open in own.siblings(&opens).chain([&own]) {
                 open.take_place_among(&opens);
                 // Copies on flash would go stale too. The next call meets any failure again.
-                let _ = open.cluster.pipeline.order(Order::BeginWriting);
+                let _ = open.cluster.pipeline.stop_copying();
                 let _ = open.send_home();
                 open.cache.invalidate([Extent::ALL]);
             }

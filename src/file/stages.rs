@@ -2,20 +2,22 @@
 
 use std::sync::{Arc, Mutex};
 
+use super::adopt::Adopted;
 use super::at_exit::ExitFlush;
 use super::background::Background;
-use super::node_slots::{self, Slot};
+use super::node_slots::Slot;
 use crate::cache::Cache;
 use crate::cluster::{Cluster, Connection};
 use crate::comm::Team;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::pattern::Observer;
 use crate::service::{Served, Service};
 use crate::settings::{Admit, Drain, Settings};
 use crate::shm::Arena;
 use crate::stage::{Attachment, Budget, Mover, Pipeline, Vacancy, Worker};
-use crate::store::flash::glance;
+use crate::stats::FlashShape;
 use crate::store::flash::recovery::{self, Standing};
+use crate::store::flash::{Membership, glance};
 use crate::store::{Access, Facts, Grain, HomeFile, Store};
 
 /// What every rank of a node carves from its arena.
@@ -39,12 +41,20 @@ impl Stages {
         access: Access,
         connection: Option<Connection>,
         plan: Blueprint<'_>,
+        has_adopted: bool,
     ) -> Result<Stages> {
         let Blueprint { team, settings, budget, grains } = plan;
         let store = Arc::new(Store::new(arena, access, settings)?);
         let pipeline = Arc::new(Pipeline::new(arena, store, settings, team, budget)?);
-        let cluster =
-            Arc::new(Cluster::new(arena, team, pipeline, grains, connection, settings.visibility)?);
+        let cluster = Arc::new(Cluster::new(
+            arena,
+            team,
+            pipeline,
+            grains,
+            connection,
+            settings.visibility,
+            has_adopted,
+        )?);
         let cache = Arc::new(Cache::new(arena, cluster.clone(), settings)?);
         let observer = Arc::new(Observer::new(arena, &team.node, cache.clone(), cluster.clone())?);
         let background = Arc::new(Background {
@@ -58,13 +68,18 @@ impl Stages {
 
     /// What a leader does about the SSD tier. Unless `findings` or the settings call for it now, it
     /// leaves the entry until data has to go there.
-    fn attachment(&self, settings: &Settings, findings: Findings) -> Result<Attachment> {
+    fn attachment(
+        &self,
+        settings: &Settings,
+        findings: Findings,
+        is_part: bool,
+    ) -> Result<Attachment> {
         let (cluster, node_slot) = (&self.background.cluster, findings.slot.map_or(0, |it| it.0));
         let (pipeline, use_it) = (&cluster.pipeline, cluster.buffers_writes());
         let (home, has_flash) = (&pipeline.store.home, glance::has_areas(settings));
         let is_eager = settings.drain == Drain::Lazy || settings.admit == Admit::All;
         if findings.is_marked || has_flash && is_eager {
-            return pipeline.enter_tier(settings, node_slot, use_it);
+            return pipeline.enter_tier(settings, node_slot, use_it, is_part);
         }
         if !(has_flash && use_it) {
             return Ok(Attachment::Without(Standing::Without));
@@ -73,7 +88,7 @@ impl Stages {
         if let Some(stamp) = &stamp
             && glance::has_entry(&home.identify()?, stamp, settings, node_slot)
         {
-            return pipeline.enter_tier(settings, node_slot, use_it);
+            return pipeline.enter_tier(settings, node_slot, use_it, false);
         }
         Ok(Attachment::Later(Vacancy::new(settings, node_slot, stamp)))
     }
@@ -84,14 +99,29 @@ impl Stages {
         settings: &Settings,
         service: Option<&Arc<Service>>,
         findings: Findings,
+        adopted: Option<Adopted>,
     ) -> Result<(Option<Worker>, Standing)> {
         let (cluster, pipeline) = (&self.background.cluster, &self.background.cluster.pipeline);
-        let (mut idle_mover, standing) = match self.attachment(settings, findings)? {
+        let (is_part, row) = adopted.map_or((false, None), |it| (it.has_part, it.row));
+        let (node, store) = (&self.background.team.node, &pipeline.store);
+        if row.is_some() || pipeline.uses_job_marker() && store.home.is_writable() {
+            let is_shared = matches!(findings.slot, Some((_, FlashShape::Shared)));
+            store.holder.enable(Membership::new(settings, node.number, node.count, is_shared));
+        }
+        row.into_iter().for_each(|row| store.holder.adopt(row));
+        let attachment = self.attachment(settings, findings, is_part)?;
+        if is_part && store.flash.undrained_bytes() == 0 {
+            return Err(Error::about(
+                store.home.path(),
+                "its undrained data has gone out of reach",
+            ));
+        }
+        let (mut idle_mover, standing) = match attachment {
             Attachment::Without(standing) if !pipeline.has_mover() => (None, standing),
             attachment => (Some(Mover::new(pipeline.clone(), attachment)?), Standing::Without),
         };
         if let Some(mover) = idle_mover.as_mut().filter(|_| !cluster.is_coherent()) {
-            mover.begin_writing()?;
+            mover.stop_copying()?;
         }
         self.cache.note_size(findings.size.map_or_else(|| pipeline.size(), Ok)?);
         let served = service.zip(Served::new(cluster.clone(), self.cache.clone()));
@@ -113,25 +143,23 @@ pub(super) struct Findings {
 }
 
 impl Findings {
-    /// Collective. If the nodes need slots, `slot` is what all remember, and `hosts` stands for
-    /// those of all ranks.
+    /// Collective.
     pub fn gather(
         team: &Team,
         access: &Access,
         settings: &Settings,
-        slot: Option<(Option<Slot>, u64)>,
+        slot: Option<Slot>,
+        has_adopted: bool,
     ) -> Findings {
         let Facts { is_marked, size, .. } = access.facts.expect("rank 0 has sent them");
-        if is_marked && !team.shares_memory() {
+        if is_marked && !(team.shares_memory() || has_adopted) {
             // Only the node that holds undrained data may reach it, so each tries before any gives up.
             if team.node.is_leader() {
                 let _ = recovery::catch_up_with(&HomeFile::named(access.path()), settings);
             }
             team.barrier();
         }
-        let slot = slot
-            .map(|(known, hosts)| known.unwrap_or_else(|| node_slots::find(team, settings, hosts)));
-        let is_plain = !is_marked && access.placed().is_none() && settings.drain == Drain::Sync;
+        let is_plain = !is_marked && access.placed().is_none() && settings.drain != Drain::Lazy;
         Findings { is_marked, size: is_plain.then_some(size), slot }
     }
 }

@@ -11,7 +11,7 @@ pub use segments::{LARGEST_GUESS, Locality, SegmentModel};
 
 use crate::extent::{Operation, Striping};
 use crate::settings::{Admit, Drain, Formula, Layout, Settings};
-use crate::store::{Store, flash};
+use crate::store::{FAST, Store, flash};
 
 pub struct Router {
     admit: Admit,
@@ -22,12 +22,13 @@ pub struct Router {
 }
 
 impl Router {
-    pub fn new(settings: &Settings) -> Router {
+    /// `drain` is the one in force.
+    pub fn new(settings: &Settings, drain: Drain) -> Router {
         Router {
             admit: settings.admit,
             formula: settings.cost_model,
             layout: settings.ssd_layout,
-            drain: settings.drain,
+            drain,
             flash_servers: settings.flash_dirs().len().max(1) as u64,
         }
     }
@@ -49,6 +50,15 @@ impl Router {
     /// Whether requests should go straight to the home file, because no copy could pay.
     pub fn takes_fast_path(&self, store: &Store, operation: Operation) -> bool {
         store.home.meters.of(operation).is_fast() && !self.may_admit(store, operation)
+    }
+
+    /// Whether long writes take longer to flash than to the home file. `None` while flash is known
+    /// to be slow enough for that, and the home has yet to be timed.
+    pub fn is_flash_slower(&self, store: &Store) -> Option<bool> {
+        match store.flash.meters.write.known_per_byte().filter(|&flash| flash > FAST.per_byte) {
+            Some(flash) => store.home.meters.write.known_per_byte().map(|home| flash > home),
+            None => Some(false),
+        }
     }
 
     /// The home file's servers, and the SSD tier's.

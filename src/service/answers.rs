@@ -7,7 +7,7 @@ use super::queues::{Kind, Queues};
 use crate::cache::Cache;
 use crate::cluster::message::{Answer, Body, Caller, Header, LoanId, Message, Notice, Report};
 use crate::cluster::protocol::{COORDINATOR, Effects, Protocol};
-use crate::cluster::{Cluster, LocalCache, Peers, Places, Receipt, Storing, Task};
+use crate::cluster::{Cluster, LocalCache, Owners, Peers, Places, Receipt, Storing, Task};
 use crate::comm::{Address, NodeId, Transfer};
 use crate::error::Result;
 use crate::extent::{Extent, Rank};
@@ -71,6 +71,7 @@ impl Served {
             Task::Size => Ok(()),
             Task::Settle => pipeline.order(Order::Settle),
             Task::Sync => pipeline.order(Order::Sync),
+            Task::Seal => pipeline.order(Order::Seal),
             Task::Deliver => {
                 self.cluster.deliver(&*self.cache);
                 Ok(())
@@ -81,8 +82,7 @@ impl Served {
                 stopped
             }
         };
-        let dropped = pipeline.store.home.rejections.so_far();
-        Report { pending_end: pipeline.pending_end(), failure: outcome.err(), dropped }
+        self.cluster.report(outcome)
     }
 }
 
@@ -100,6 +100,10 @@ impl Open {
     pub fn new(served: Arc<Served>) -> Open {
         let protocol = Protocol::new(served.peers().node, served.cluster.partition.clone());
         Open { served, protocol, asked: Asked::default(), is_closing: false }
+    }
+
+    pub fn assign(&mut self, owners: &Owners) {
+        self.protocol.assign(owners);
     }
 
     /// Returns whether it must stay until its loans are repaid.

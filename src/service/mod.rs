@@ -18,8 +18,8 @@ use std::time::Duration;
 use hashbrown::HashMap;
 
 use crate::clock::Moment;
-use crate::cluster::Endpoint;
 use crate::cluster::message::{Header, Message, OpenId, SERVICE};
+use crate::cluster::{Endpoint, Owners};
 use crate::comm::{Network, Transfer};
 use crate::error::{Context, Result};
 use crate::helper;
@@ -158,6 +158,11 @@ impl Service {
 }
 
 impl Registration {
+    /// Gives domains their owners, before any rank makes a request.
+    pub fn assign(&self, owners: &Owners) {
+        self.service.state().opens.get_mut(&self.open).expect("it is registered").assign(owners);
+    }
+
     /// Answers no more requests. No rank may still be making any, and each must have repaid its
     /// loan. If this was the last open, the thread ends meanwhile, and the drop waits for that.
     pub fn withdraw(&mut self) {

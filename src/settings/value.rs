@@ -96,8 +96,15 @@ choice! {
     }
 }
 choice! {
-    /// Whether sync and close wait for flash data to reach the home file.
-    Drain { Sync = "sync", Lazy = "lazy", }
+    /// When written data has to be in the home file.
+    Drain {
+        /// When a sync or close returns.
+        Sync = "sync",
+        /// When the job ends.
+        Background = "background",
+        /// When somebody asks for it.
+        Lazy = "lazy",
+    }
 }
 choice! {
     /// When other ranks see a write.

@@ -169,6 +169,7 @@ impl Arena {
 }
 
 /// One structure's bytes, aligned to a cache line.
+#[derive(Clone)]
 pub(super) struct Carving {
     region: Arc<Region>,
     offset: usize,
@@ -184,6 +185,12 @@ impl Carving {
 pub struct Shared<T> {
     bytes: Carving,
     content: PhantomData<T>,
+}
+
+impl<T> Clone for Shared<T> {
+    fn clone(&self) -> Shared<T> {
+        Shared { bytes: self.bytes.clone(), content: PhantomData }
+    }
 }
 
 impl<T> Deref for Shared<T> {

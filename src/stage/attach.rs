@@ -2,14 +2,16 @@
 //!
 //! That costs more than all the rest of an open, and most small files never need it.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use super::{Mover, Pipeline};
 use crate::clock::Moment;
 use crate::error::Result;
 use crate::extent::Extent;
-use crate::settings::Settings;
+use crate::settings::{Drain, Settings};
 use crate::store::Stamp;
-use crate::store::flash::Tier;
 use crate::store::flash::recovery::{self, Entering, Standing};
+use crate::store::flash::{Retention, Tier};
 
 /// An entry that an open may take.
 pub struct Vacancy {
@@ -39,17 +41,23 @@ pub enum Attachment {
 }
 
 impl Pipeline {
-    /// Recovers what other opens have left undrained, and takes the entry if it can.
+    /// Recovers what other opens have left undrained, and takes the entry if it can. One that
+    /// `is_part` of an adopted job marker keeps its data.
     pub fn enter_tier(
         &self,
         settings: &Settings,
         node_slot: u32,
         use_it: bool,
+        is_part: bool,
     ) -> Result<Attachment> {
         let (store, budget) = (&self.store, self.budget);
         let is_late = store.flash.is_expected();
-        let at_open = if self.lazy { Entering::Adopting } else { Entering::AtOpen };
-        let when = if is_late { Entering::Late } else { at_open };
+        let when = match self.drain {
+            _ if is_late => Entering::Late,
+            _ if is_part => Entering::AdoptingPart,
+            Drain::Lazy if !self.uses_job_marker() => Entering::Adopting,
+            _ => Entering::AtOpen,
+        };
         let standing = recovery::enter(&store.home.identify()?, settings, when, node_slot)?;
         let mut lease = match standing {
             Standing::Owner(lease) if use_it => lease,
@@ -63,12 +71,23 @@ impl Pipeline {
             (lease.holds_undrained(), (budget.memory / 4).max(16 << 20));
         match Tier::new(store.clone(), *lease, settings, budget.collective_buffer / 2, table_memory)
         {
-            Ok(tier) => Ok(Attachment::Owner(Box::new(tier))),
+            Ok(mut tier) => {
+                tier.set_retention(self.retention());
+                Ok(Attachment::Owner(Box::new(tier)))
+            }
             Err(error) if holds_undrained => Err(error),
             Err(error) => {
                 tracing::warn!("{error}; going on without the SSD tier");
                 Ok(Attachment::Without(Standing::Without))
             }
+        }
+    }
+
+    pub(super) fn retention(&self) -> Retention {
+        match self.nodes {
+            _ if self.orders.copies_stopped.load(SeqCst) => Retention::Off,
+            1 => Retention::Alone,
+            _ => Retention::AmongNodes,
         }
     }
 
@@ -85,7 +104,7 @@ impl Mover {
     pub(super) fn attach(&mut self) {
         let Some(vacancy) = self.vacancy.take() else { return };
         let pipeline = self.pipeline().clone();
-        let entered = pipeline.enter_tier(&vacancy.settings, vacancy.node_slot, true);
+        let entered = pipeline.enter_tier(&vacancy.settings, vacancy.node_slot, true, false);
         match entered {
             Ok(Attachment::Owner(tier)) => {
                 if !self.is_writing() && Some(tier.stamp()) != vacancy.stamp {

@@ -24,6 +24,16 @@ pub enum Limit {
     WithoutProgress(Duration),
 }
 
+impl Limit {
+    pub(super) fn is_over(self, last_progress: Moment) -> bool {
+        match self {
+            Limit::None => false,
+            Limit::Until(deadline) => Moment::now() >= deadline,
+            Limit::WithoutProgress(patience) => last_progress.elapsed() >= patience,
+        }
+    }
+}
+
 impl Pipeline {
     /// Starts sending the node's writes home, if there are any.
     pub fn begin_settling(&self) -> Option<Receipt> {
@@ -39,13 +49,8 @@ impl Pipeline {
             if std::mem::replace(&mut last_left, left()) != last_left {
                 last_progress = Moment::now();
             }
-            let is_over = match limit {
-                Limit::None => false,
-                Limit::Until(deadline) => Moment::now() >= deadline,
-                Limit::WithoutProgress(patience) => last_progress.elapsed() >= patience,
-            };
             let is_gone = !self.is_leader && self.orders.leader_exited.load(SeqCst);
-            if is_over || is_gone || self.stage.is_stuck(STUCK) {
+            if limit.is_over(last_progress) || is_gone || self.stage.is_stuck(STUCK) {
                 return None;
             }
         }

@@ -128,7 +128,9 @@ impl Fixture {
             threads.into_iter().for_each(|thread| thread.join().unwrap());
             over.store(true, SeqCst);
         });
-        mover.close().unwrap();
+        let closed = mover.close();
+        assert!(closed.failure.is_none(), "{:?}", closed.failure);
+        closed.finish(false, false);
         for cell in cells {
             cell.check(|bytes| self.home.read_exact_at(bytes, cell.extent.offset).unwrap());
         }

@@ -11,42 +11,36 @@ use hashbrown::HashSet;
 use super::attach::{Attachment, Vacancy};
 use super::buffer::FlushBatch;
 use super::orders::Order;
-use super::pipeline::Pipeline;
+use super::pipeline::{LONG_RUN, Pipeline};
 use crate::clock::Moment;
 use crate::error::{Error, Result};
 use crate::extent::{BlockId, Extent, Operation};
 use crate::logging;
 use crate::route::{Candidate, CostModel, Load, Route, group_of};
+use crate::settings::Drain;
 use crate::span::{Piece, Span, packed, reach, runs, total_bytes};
 use crate::store::figures::Distance;
 use crate::store::flash::recovery::Standing;
-use crate::store::flash::{Batch, Group, Tier};
+use crate::store::flash::{Appending, Batch, Group, Retention, Tier};
 use crate::store::{Home, Unstored};
 
 /// When the SSD tier is full, a write waits for this much, or sixteen times its size, to drain.
 const FORCED_DRAIN: u64 = 64 << 20;
+/// A run of this length takes the disks longer to write than to reach.
+const LONG_WRITE: u64 = 256 << 10;
 /// How much critical data is fetched before looking whether the program is still idle.
 const FETCH_STEP: u64 = 128 << 10;
 
 /// What decides a batch's way.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Way {
+pub(super) enum Way {
     ByCost,
     /// Nothing more will join these bytes, so a stay on flash could not save the disks a request.
     Home,
     /// Critical reads, which are known to belong on flash.
     Copies,
-    /// The home file is failing, and flash is the only place left.
-    Rescue,
-}
-
-/// Why a close failed, and what became of the data that the home file lacks.
-#[derive(Debug)]
-pub struct FailedClose {
-    pub error: Error,
-    /// Whether some is durable on flash, and whether some is gone.
-    pub kept: bool,
-    pub lost: bool,
+    /// All to flash, as far as it has room: the home file is failing, or is not to be waited for.
+    Flash,
 }
 
 pub struct Mover {
@@ -58,7 +52,7 @@ pub struct Mover {
     pub(super) standing: Standing,
     /// Where the last batch ended.
     position: u64,
-    closing: bool,
+    pub(super) closing: bool,
 }
 
 impl Mover {
@@ -75,7 +69,7 @@ impl Mover {
             (Some(tier), _) if !tier.is_committed() => stage.accept_copies(tier.trusted_from()),
             (_, Some(stamp)) => stage.accept_copies(Moment::now().after(stamp.blind_time())),
             _ => {
-                mover.update_pending_end()?;
+                mover.update_pending_end();
                 mover.begin_writing()?;
             }
         }
@@ -92,15 +86,28 @@ impl Mover {
 
     /// Whether the stage holds writes rather than copies.
     pub(super) fn is_writing(&self) -> bool {
-        self.pipeline.orders.writing.load(SeqCst)
+        self.pipeline.is_writing()
     }
 
     pub fn begin_writing(&mut self) -> Result<()> {
         if !self.is_writing() {
             self.pipeline.restart_copies(Moment::NEVER);
-            self.tier.as_mut().map_or(Ok(()), Tier::drop_clean)?;
+            if self.pipeline.takes_fast_path(Operation::Write) {
+                // Each write would have to look for copies to drop, which takes as long as it does.
+                self.tier.as_mut().map_or(Ok(()), Tier::drop_clean)?;
+            }
             self.pipeline.orders.writing.store(true, SeqCst);
         }
+        Ok(())
+    }
+
+    pub fn stop_copying(&mut self) -> Result<()> {
+        self.begin_writing()?;
+        if let Some(tier) = &mut self.tier {
+            tier.set_retention(Retention::Off);
+            tier.drop_clean()?;
+        }
+        self.pipeline.orders.copies_stopped.store(true, SeqCst);
         Ok(())
     }
 
@@ -116,7 +123,11 @@ impl Mover {
         if way == Way::Home || way == Way::ByCost && !router.may_admit(store, operation) {
             return (batch.pieces.clone(), Vec::new());
         }
-        let is_amid_drain = way == Way::ByCost && store.flash.holds_any(reach(&batch.pieces));
+        let is_amid_drain = way == Way::ByCost
+            && self.tier.as_ref().is_some_and(|tier| tier.has_undrained_in(reach(&batch.pieces)));
+        // Nobody waits for a background drain, so a long run goes where it is stored soonest.
+        let is_background = way == Way::ByCost && self.pipeline.drain == Drain::Background;
+        let admits_long = is_background.then(|| router.is_flash_slower(store) == Some(false));
         let model = CostModel { is_amid_drain, ..router.model(store, operation) };
         // The other nodes use the same servers, and are taken to be as busy as this one.
         let writers = batch.writers.iter().collect::<HashSet<_>>().len();
@@ -134,9 +145,12 @@ impl Mover {
                 distance: Distance::between(previous_end, extent.offset),
             };
             previous_end = extent.end();
+            let admits = admits_long.filter(|_| extent.len >= LONG_WRITE && !router.admits_all());
             let layout = match model.route(request, load) {
+                _ if admits == Some(false) => None,
                 Route::Flash { layout, .. } => Some(layout),
-                Route::Home => (way != Way::ByCost).then(|| model.best_layout(request, load).0),
+                Route::Home => (way != Way::ByCost || admits_long == Some(true))
+                    .then(|| model.best_layout(request, load).0),
             };
             for (&piece, &writer) in run.iter().zip(&mut writers) {
                 match layout {
@@ -150,8 +164,9 @@ impl Mover {
         (home, flash.into_iter().map(|(group, pieces)| Batch { group, pieces }).collect())
     }
 
-    fn store(&mut self, batch: &FlushBatch<'_>, way: Way) -> Result<(), Unstored> {
-        let wants_flash = |mover: &Mover| !mover.route(batch, 1, way).1.is_empty();
+    pub(super) fn store(&mut self, batch: &FlushBatch<'_>, way: Way) -> Result<(), Unstored> {
+        let keeps_copy = way != Way::Copies && !self.closing && self.pipeline.expects_read_back();
+        let wants_flash = |mover: &Mover| keeps_copy || !mover.route(batch, 1, way).1.is_empty();
         if way != Way::Copies && self.vacancy.is_some() && wants_flash(self) {
             self.attach();
         }
@@ -159,42 +174,61 @@ impl Mover {
             self.tier.as_ref().map(|tier| self.route(batch, tier.servers(), way))
         else {
             assert!(way != Way::Copies, "copies of reads never go home");
-            return self.pipeline.store.home.write_back(&batch.pieces);
+            return self.write_home_by(&batch.pieces, Home::write_back);
         };
         assert!(way != Way::Copies || home.is_empty(), "copies of reads never go home");
         let tier = self.tier.as_mut().expect("routed above");
         if let Err(unstored) = tier.write_home(&home) {
             return Err(unstored.and(batches.iter().flat_map(|group| &group.pieces)));
         }
-        let refused = tier.append(batches, way != Way::Copies);
+        if keeps_copy && !home.is_empty() && tier.retains() {
+            let group = Group { first: 0, width: tier.servers() as u8 };
+            tier.append(vec![Batch { group, pieces: home }], Appending::SentWrites);
+        }
+        let kind = if way == Way::Copies { Appending::Reads } else { Appending::Writes };
+        let refused = tier.append(batches, kind);
+        // Long runs gain nothing from a merge with what flash holds.
+        let goes_as_it_is = self.pipeline.drain == Drain::Background
+            && total_bytes(&refused) >= runs(&refused).count() as u64 * LONG_WRITE;
         match way {
             _ if refused.is_empty() => Ok(()),
             Way::Copies => Ok(tier.mark_critical(&runs(&refused).map(reach).collect::<Vec<_>>())?),
-            Way::ByCost => {
+            Way::ByCost if !goes_as_it_is => {
                 tier.drain(&refused, |sent| sent < FORCED_DRAIN.max(16 * total_bytes(&refused)))
             }
-            Way::Home | Way::Rescue => tier.write_home(&refused),
+            Way::ByCost | Way::Home | Way::Flash => tier.write_home(&refused),
+        }
+    }
+
+    /// Has `write` put the sorted `pieces` in the home file, where they supersede what flash has.
+    fn write_home_by(
+        &mut self,
+        pieces: &[Piece<'_>],
+        write: impl FnOnce(&Home, &[Piece<'_>]) -> Result<(), Unstored>,
+    ) -> Result<(), Unstored> {
+        match &mut self.tier {
+            Some(tier) => tier.write_home_by(pieces, write),
+            None if pieces.is_empty() => Ok(()),
+            None => (self.pipeline.store.change_home(|home| write(home, pieces)))
+                .map_err(|error| Unstored::from(error).and(pieces))?,
         }
     }
 
     /// Sends a group home whose gaps are worth filling.
     pub(super) fn write_filled(&mut self, group: &[Piece<'_>]) -> Result<(), Unstored> {
-        let Pipeline { stage, store, budget, .. } = &*self.pipeline;
+        let Pipeline { stage, budget, .. } = &*self.pipeline.clone();
         self.pipeline.note_dirty(reach(group));
         let mut zeros = vec![0; budget.block.bytes() as usize];
         let zeros = Span::new(&mut zeros);
         let write = |home: &Home, group: &[Piece<'_>]| {
             home.write_back_filled(group, || stage.pad(group, zeros))
         };
-        match &mut self.tier {
-            Some(tier) => tier.write_home_by(group, write),
-            None => write(&store.home, group),
-        }
+        self.write_home_by(group, write)
     }
 
     /// Takes the sorted `blocks` and hands each batch to `store`, which also learns whether it
     /// is the last. It stops at the first batch that leaves bytes behind.
-    fn flush_each(
+    pub(super) fn flush_each(
         &mut self,
         mut blocks: &[BlockId],
         mut store: impl FnMut(&mut Mover, &FlushBatch<'_>, bool) -> Result<(), Unstored>,
@@ -203,7 +237,8 @@ impl Mover {
         loop {
             // Only a drain gains from seeing much at once. Short batches free their room sooner.
             let window = pipeline.budget.block.count(2 * pipeline.write_size());
-            let most = if pipeline.store.flash.is_empty() { window } else { usize::MAX };
+            let is_merging = pipeline.store.flash.undrained_bytes() > 0;
+            let most = if is_merging { usize::MAX } else { window };
             let (batch, taken) = pipeline.stage.begin_flush(&blocks[..blocks.len().min(most)]);
             blocks = &blocks[taken..];
             let outcome = store(self, &batch, blocks.is_empty());
@@ -233,7 +268,7 @@ impl Mover {
         )
     }
 
-    fn move_by(&mut self, blocks: &[BlockId], way: Way) -> Result<(), Unstored> {
+    pub(super) fn move_by(&mut self, blocks: &[BlockId], way: Way) -> Result<(), Unstored> {
         let way = if self.is_writing() { way } else { Way::Copies };
         if way == Way::Copies {
             if !self.closing && !blocks.is_empty() {
@@ -252,7 +287,7 @@ impl Mover {
             .or_else(|unstored| if unstored.stalls() { Err(unstored) } else { Ok(()) })
     }
 
-    fn move_all(&mut self) -> Result<(), Unstored> {
+    pub(super) fn move_all(&mut self) -> Result<(), Unstored> {
         self.move_blocks(&self.pipeline.stage.list())
     }
 
@@ -266,10 +301,12 @@ impl Mover {
         }
         let pipeline = self.pipeline.clone();
         self.flush_each(&pipeline.stage.list(), |mover, batch, last| match &mut mover.tier {
-            None => pipeline.store.home.write_back(&batch.pieces),
+            None => mover.write_home_by(&batch.pieces, Home::write_back),
             Some(tier) if last => tier.drain(&batch.pieces, |_| true),
             // A detour over flash pays only if there is something there to merge with.
-            Some(tier) if pipeline.store.flash.is_empty() => tier.write_home(&batch.pieces),
+            Some(tier) if pipeline.store.flash.undrained_bytes() == 0 => {
+                tier.write_home(&batch.pieces)
+            }
             Some(_) => mover.store(batch, Way::ByCost),
         })?;
         assert_eq!(pipeline.store.flash.undrained_bytes(), 0, "a drain left data on flash");
@@ -278,15 +315,19 @@ impl Mover {
     }
 
     /// Works out again where the data ends that the home file lacks.
-    fn update_pending_end(&self) -> Result<()> {
-        self.pipeline.stage.set_pending_end(self.tier.as_ref().map_or(Ok(0), Tier::undrained_end)?);
-        Ok(())
+    fn update_pending_end(&self) {
+        self.pipeline.stage.set_pending_end(self.tier.as_ref().map_or(0, Tier::undrained_end));
+    }
+
+    /// In file order.
+    pub fn undrained_extents(&self) -> Vec<Extent> {
+        self.tier.iter().flat_map(Tier::undrained_extents).collect()
     }
 
     /// Makes every write durable on whichever tier has it, if that is allowed and works.
-    fn leave_on_flash(&mut self) -> Result<bool, Unstored> {
+    pub(super) fn leave_on_flash(&mut self) -> Result<bool, Unstored> {
         let may_keep = |mover: &mut Mover| mover.tier.as_mut().is_some_and(Tier::may_keep_data);
-        if !(self.pipeline.lazy && self.is_writing() && may_keep(self)) {
+        if !(self.pipeline.defers_drain() && self.is_writing() && may_keep(self)) {
             return Ok(false);
         }
         self.move_all()?;
@@ -307,7 +348,7 @@ impl Mover {
         if is_alone {
             tier.watch_home();
         }
-        self.update_pending_end()?;
+        self.update_pending_end();
         Ok(is_alone)
     }
 
@@ -321,15 +362,65 @@ impl Mover {
                 // A read that began before now may have found the old copies.
                 self.pipeline.restart_copies(tier.trusted_from().max(Moment::now()));
             }
-        } else if !self.leave_on_flash()? || self.pipeline.store.flash.is_empty() {
-            self.settle()?;
+        } else {
+            self.store_durably()?;
+            self.tier.as_mut().map(Tier::revalidate).transpose()?;
         }
-        Ok(self.pipeline.store.home.sync().and(caught_up)?)
+        self.pipeline.store.sync_home()?;
+        self.await_tick();
+        Ok(caught_up?)
+    }
+
+    /// Puts every write where a sync of the home file completes its way.
+    fn store_durably(&mut self) -> Result<(), Unstored> {
+        let pipeline = self.pipeline.clone();
+        // A commit takes several syncs of both tiers. That is as long as a small write home takes.
+        let is_worth_a_commit = pipeline.drain == Drain::Lazy
+            || pipeline.router.admits_all()
+            || !pipeline.store.flash.is_drained()
+            || pipeline.pending_bytes() > LONG_RUN;
+        if pipeline.defers_drain() && is_worth_a_commit {
+            if pipeline.pending_bytes() > 0 {
+                self.attach();
+            }
+            if self.leave_on_flash()? && pipeline.store.flash.undrained_bytes() > 0 {
+                return Ok(());
+            }
+        } else if pipeline.expects_read_back() {
+            self.move_all()?;
+        }
+        self.settle()
+    }
+
+    /// A program that has left data on flash expects a change behind it to be noticed from now on.
+    pub(super) fn await_tick(&self) {
+        if self.pipeline.drain == Drain::Lazy {
+            self.pipeline.store.holder.await_tick();
+        }
+    }
+
+    /// Ends a sync or close, once every node has done its part.
+    pub(super) fn seal(&mut self) {
+        let store = self.pipeline.store.clone();
+        // A node that cannot join only keeps the others from checking the home file's stamp.
+        let _ = store.holder.join(&store.home);
+        if let Some(Err(error)) =
+            self.tier.as_mut().filter(|_| store.flash.awaits_seal()).map(Tier::seal)
+        {
+            store.flash.give_up(&error);
+            let _ = self.stop_copying();
+        }
+        self.await_tick();
     }
 
     pub(super) fn serve(&mut self, order: Order) -> Result<()> {
         match order {
             Order::BeginWriting => self.begin_writing(),
+            Order::StopCopying => self.stop_copying(),
+            Order::Seal => {
+                self.seal();
+                Ok(())
+            }
             Order::Settle => self.retry(Mover::settle),
             Order::Sync => self.retry(Mover::sync),
             Order::Vacate => self.vacate(),
@@ -362,7 +453,8 @@ impl Mover {
 
     /// Whether another open is waiting for synced data that only this one can send home.
     pub(super) fn is_awaited(&self) -> Option<bool> {
-        self.tier.as_ref().filter(|tier| tier.is_committed()).map(Tier::has_guests)
+        let tier = self.tier.as_ref().filter(|tier| tier.is_committed());
+        tier.map(|tier| tier.has_guests() || self.pipeline.store.holder.had_guests())
     }
 
     pub(super) fn drain_for_guests(&mut self) -> Result<(), Unstored> {
@@ -391,7 +483,12 @@ impl Mover {
         let Pipeline { store, router, orders, .. } = &*self.pipeline;
         let Some(tier) = &mut self.tier else { return Ok(false) };
         if orders.writing.load(SeqCst) {
-            return tier.drain_in_background(idle);
+            // As on one node, lazily synced data waits until flash is short.
+            let stays = self.pipeline.drain == Drain::Lazy
+                && store.holder.is_enabled()
+                && tier.is_committed()
+                && !store.flash.was_ever_full();
+            return if stays { Ok(false) } else { tier.drain_in_background(idle) };
         }
         if !(store.home.is_readable() && router.may_admit(store, Operation::Read)) {
             return Ok(false);
@@ -410,7 +507,9 @@ impl Mover {
                 pieces.extend(fetched.existing());
             });
             let group = Group { first: 0, width: tier.servers() as u8 };
-            if fetched.is_err() || !tier.append(vec![Batch { group, pieces }], false).is_empty() {
+            if fetched.is_err()
+                || !tier.append(vec![Batch { group, pieces }], Appending::Reads).is_empty()
+            {
                 return Ok(false);
             }
         }
@@ -423,13 +522,23 @@ impl Mover {
         let beyond = [Extent::between(size, Extent::LIMIT)];
         self.pipeline.stage.discard(beyond);
         self.tier.as_mut().map_or(Ok(()), |tier| tier.forget(beyond))?;
-        self.update_pending_end()
+        self.update_pending_end();
+        Ok(())
     }
 
     /// For each node of several, before one of them resizes the file. No rank may be writing.
     pub fn settle_below(&mut self, size: u64) -> Result<()> {
         self.discard_from(size)?;
-        self.retry(Mover::settle)
+        self.retry(self.after_resize())
+    }
+
+    /// What a resize does with the other writes. Trying to store them ends a stall.
+    fn after_resize(&self) -> fn(&mut Mover) -> Result<(), Unstored> {
+        match self.pipeline.drain {
+            Drain::Sync => Mover::settle,
+            Drain::Background if self.pipeline.check_stall().is_ok() => |_| Ok(()),
+            Drain::Background | Drain::Lazy => Mover::move_all,
+        }
     }
 
     /// No rank may be writing.
@@ -437,10 +546,10 @@ impl Mover {
         self.begin_writing()?;
         match &mut self.tier {
             Some(tier) => tier.resize(size),
-            None => self.pipeline.store.home.resize(size),
+            None => self.pipeline.store.change_home(|home| home.resize(size))?,
         }?;
         self.discard_from(size)?;
-        self.retry(if self.pipeline.lazy { Mover::move_all } else { Mover::settle })
+        self.retry(self.after_resize())
     }
 
     /// No rank may be writing.
@@ -448,41 +557,7 @@ impl Mover {
         self.begin_writing()?;
         match &mut self.tier {
             Some(tier) => tier.preallocate(size),
-            None => self.pipeline.store.home.preallocate(size),
+            None => self.pipeline.store.change_home(|home| home.preallocate(size))?,
         }
-    }
-
-    /// Stores everything for good. No rank may be using the file.
-    pub fn close(mut self) -> Result<(), FailedClose> {
-        self.closing = true;
-        let stored = match self.is_writing() {
-            true => {
-                self.leave_on_flash().and_then(|left| if left { Ok(()) } else { self.settle() })
-            }
-            false => self.move_all(),
-        };
-        let is_dirty = self.is_writing() && self.pipeline.stage.blocks() > 0;
-        assert!(stored.is_err() || !is_dirty, "a close left staged data");
-        let outcome = stored.map_err(|it| self.rescue(it.error));
-        if let Some(tier) = self.tier.take() {
-            tier.close();
-        }
-        outcome
-    }
-
-    /// Keeps on flash what the home file would not take.
-    fn rescue(&mut self, error: Error) -> FailedClose {
-        let (pipeline, mut committed) = (self.pipeline.clone(), false);
-        self.attach();
-        if self.is_writing() && self.tier.is_some() {
-            let store =
-                |mover: &mut Mover, batch: &FlushBatch<'_>, _| mover.store(batch, Way::Rescue);
-            // What this cannot store stays staged, and counts as lost below.
-            let _ = self.flush_each(&pipeline.stage.list(), store);
-            committed = self.tier.as_mut().is_some_and(|tier| tier.rescue().is_ok());
-        }
-        let on_flash = pipeline.store.flash.undrained_bytes() > 0;
-        let staged = self.is_writing() && pipeline.stage.blocks() > 0;
-        FailedClose { error, kept: on_flash && committed, lost: staged || on_flash && !committed }
     }
 }

@@ -5,16 +5,21 @@ use std::time::Duration;
 
 use bytemuck::Zeroable;
 
+use super::drain_handle::DrainState;
 use crate::shm::Event;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Order {
-    /// Drop the clean data on flash and admit no more: the file is about to change.
+    /// Admit no more copies of reads: the file is about to change.
     BeginWriting,
+    /// Also drop the clean data on flash, and keep none: others change the file unannounced.
+    StopCopying,
     /// Put every write so far in the home file.
     Settle,
     /// Make every write so far durable, and notice outside changes.
     Sync,
+    /// All nodes have synced. Keep what has gone home as clean data, and join the job's marker.
+    Seal,
     /// Move what is staged on, and free the work space: other files need the memory.
     Vacate,
     /// Send home the small pieces in the extents that calls have permitted, with their gaps.
@@ -24,11 +29,13 @@ pub enum Order {
 }
 
 impl Order {
-    pub(super) const ALL: [Order; 6] = [
+    pub(super) const ALL: [Order; 8] = [
         Order::BeginWriting,
+        Order::StopCopying,
         Order::FillGaps,
         Order::Settle,
         Order::Sync,
+        Order::Seal,
         Order::Vacate,
         Order::Attach,
     ];
@@ -46,12 +53,15 @@ pub struct Orders {
     pub leader_exited: AtomicBool,
     /// Set once `BeginWriting` has been served.
     pub writing: AtomicBool,
+    /// Set once `StopCopying` has been served.
+    pub copies_stopped: AtomicBool,
     /// Asks the mover to give the stage its pages, unless the program writes first.
     pub warm_up: AtomicBool,
     /// Counts the program's requests, so that background work can yield to them.
     pub activity: AtomicU64,
     /// Ranks that are waiting for room in the stage.
     pub stalled: AtomicUsize,
+    pub drain: DrainState,
 }
 
 /// An order that has been given.
@@ -88,6 +98,23 @@ impl Orders {
     pub fn end(&self) {
         self.ended.store(true, SeqCst);
         self.done.notify();
+    }
+
+    /// Returns whether it has. It may give up before `timeout`.
+    pub fn await_end(&self, timeout: Duration) -> bool {
+        let ticket = self.done.ticket();
+        self.has_ended() || {
+            self.done.wait(ticket, Some(timeout));
+            self.has_ended()
+        }
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.ended.load(SeqCst)
+    }
+
+    pub fn is_waiting(&self, order: Order) -> bool {
+        self.given[order as usize].load(SeqCst) > self.served[order as usize].load(SeqCst)
     }
 
     /// Serves the waiting orders, each kind once for all who gave it.

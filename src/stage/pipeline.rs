@@ -11,12 +11,13 @@ use super::copy_budget::CopyBudget;
 use super::failures::Failures;
 use super::gaps::ExtentList;
 use super::orders::{Order, Orders};
+use super::scatter::Scatter;
 use crate::comm::{NodeId, Team};
 use crate::error::{Error, Result};
 use crate::extent::{Extent, Operation, Rank};
 use crate::helper;
 use crate::route::Router;
-use crate::settings::{Drain, Settings};
+use crate::settings::{Admit, Drain, Settings};
 use crate::shm::{Arena, Frames, Shared};
 use crate::span::{Piece, reach};
 use crate::store::Store;
@@ -48,8 +49,9 @@ pub struct Pipeline {
     pub(super) writers_awaited: AtomicU64,
     /// Where this process's last read of the home file ended.
     pub(super) last_read_end: AtomicU64,
-    /// Whether sync and close may leave data on flash.
-    pub(super) lazy: bool,
+    pub scatter: Scatter,
+    /// The one in force.
+    pub drain: Drain,
     pub ranks_on_node: usize,
     pub(super) is_leader: bool,
     /// This rank's number in the job, where each node's ranks are numbered in a row.
@@ -69,9 +71,15 @@ impl Pipeline {
     ) -> Result<Pipeline> {
         let node = &team.node;
         let frames = Arc::new(Frames::new(arena, budget.block, budget.frames())?);
+        // A page cache, or a home in memory, takes writes as fast as anything here could.
+        let is_absorbed = store.home.meters.write.is_always_fast() && settings.admit != Admit::All;
+        let drain = match settings.drain {
+            Drain::Background if is_absorbed => Drain::Sync,
+            drain => drain,
+        };
         Ok(Pipeline {
             store,
-            router: Router::new(settings),
+            router: Router::new(settings, drain),
             stage: Stage::new(arena, frames.clone())?,
             frames,
             budget,
@@ -83,7 +91,8 @@ impl Pipeline {
             finished: ExtentList::new(arena)?,
             writers_awaited: AtomicU64::new(0),
             last_read_end: AtomicU64::new(0),
-            lazy: settings.drain == Drain::Lazy,
+            scatter: Scatter::new(arena)?,
+            drain,
             ranks_on_node: node.size,
             is_leader: node.is_leader(),
             process: node.ranks_before + node.place,
@@ -102,9 +111,28 @@ impl Pipeline {
         self.router.takes_fast_path(&self.store, operation)
     }
 
+    /// Whether sync and close may leave data undrained.
+    pub fn defers_drain(&self) -> bool {
+        self.drain != Drain::Sync
+    }
+
+    /// Whether a job marker lists such data. Every change to the home file must then be noted there,
+    /// so only the mover makes any.
+    pub fn uses_job_marker(&self) -> bool {
+        self.drain == Drain::Background || self.drain == Drain::Lazy && self.nodes > 1
+    }
+
+    /// Whether what goes home is worth a copy on flash, for the program to read back.
+    pub(super) fn expects_read_back(&self) -> bool {
+        self.store.home.is_readable()
+            && self.scatter.is_random()
+            && self.router.may_admit(&self.store, Operation::Write)
+            && !(self.orders.copies_stopped.load(SeqCst) || self.store.flash.was_ever_full())
+    }
+
     /// Whether the node is writing, and the program will wait for all of that to reach the home file.
     pub(super) fn sends_writes_home(&self) -> bool {
-        self.orders.writing.load(SeqCst) && !(self.lazy || self.router.admits_all())
+        self.orders.writing.load(SeqCst) && !(self.defers_drain() || self.router.admits_all())
     }
 
     /// Whether requests go straight home, and nothing is on its way there or could be.
@@ -112,12 +140,13 @@ impl Pipeline {
     pub fn is_clear(&self, operation: Operation) -> bool {
         let flash = &self.store.flash;
         let is_past_flash = || {
-            !(self.lazy || self.router.admits_all())
+            !(self.drain == Drain::Lazy || self.router.admits_all())
                 && flash.is_empty()
                 && (operation == Operation::Read || self.orders.writing.load(SeqCst))
         };
         // From the top, as data moves down.
         self.store.home.meters.of(operation).is_fast()
+            && !(operation == Operation::Write && self.uses_job_marker())
             && self.stage.blocks() == 0
             && (!flash.is_expected() || is_past_flash())
             && !self.failures.any()
@@ -221,7 +250,7 @@ impl Pipeline {
 
     /// Makes the node's staged writes durable, and this rank's own.
     pub fn sync(&self) -> Result<()> {
-        if !(self.has_mover() && self.is_settled() && !self.lazy) {
+        if !(self.has_mover() && self.is_settled() && !self.defers_drain()) {
             return self.order(Order::Sync).and_then(|()| self.store.home.sync());
         }
         // Side by side, the file system can serve the two with one pass over the disks.
@@ -231,10 +260,10 @@ impl Pipeline {
         self.failures.outcome_of(Order::Sync).and(own)
     }
 
-    /// Drops the copies on flash, and admits no more: the file is changing.
+    /// Drops the clean data on flash, and keeps none: others change the file unannounced.
     pub fn stop_copying(&self) -> Result<()> {
-        let is_copying = self.has_mover() && !self.orders.writing.load(SeqCst);
-        if is_copying { self.order(Order::BeginWriting) } else { Ok(()) }
+        let is_copying = !self.orders.copies_stopped.load(SeqCst);
+        if is_copying { self.order(Order::StopCopying) } else { Ok(()) }
     }
 
     /// Fails while the node takes no writes.
@@ -244,7 +273,10 @@ impl Pipeline {
 
     /// The same, once it is ready for them.
     pub fn before_writing(&self) -> Result<()> {
-        self.stop_copying().and_then(|()| self.failures.check_stall())
+        if self.has_mover() && !self.is_writing() {
+            self.order(Order::BeginWriting)?;
+        }
+        self.failures.check_stall()
     }
 
     /// Hands `pieces` to `take` in batches, cut at the boundaries of blocks.
@@ -340,7 +372,8 @@ impl Pipeline {
         self.before_writing()?;
         let flash = &self.store.flash;
         // While lazily synced data may be about, only the mover may touch the home file.
-        let blocked = self.lazy && flash.is_owned()
+        let blocked = self.uses_job_marker()
+            || self.drain == Drain::Lazy && flash.is_owned()
             || self.stage.holds_any(pieces)
             || !flash.is_empty() && pieces.iter().any(|piece| flash.holds_any(piece.extent()));
         match (blocked, fill) {
@@ -350,6 +383,17 @@ impl Pipeline {
         }
         self.note_dirty(reach(pieces));
         Ok(!blocked)
+    }
+
+    /// Whether the stage holds writes rather than copies.
+    pub fn is_writing(&self) -> bool {
+        self.orders.writing.load(SeqCst)
+    }
+
+    /// About how many of the node's written bytes the home file lacks.
+    pub fn pending_bytes(&self) -> u64 {
+        let staged = if self.is_writing() { self.stage.blocks() as u64 } else { 0 };
+        staged * self.budget.block.bytes() + self.store.flash.undrained_bytes()
     }
 
     /// The end of the node's last byte that the home file may still lack.

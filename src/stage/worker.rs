@@ -6,19 +6,23 @@
 //! stage and then the rebuilder.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::Duration;
 
 use rangemap::RangeSet;
 
-use super::mover::{FailedClose, Mover};
+use super::close::Closed;
+use super::drain_handle::DrainHandle;
+use super::drainer::Drainer;
+use super::mover::Mover;
 use super::orders::Order;
 use super::pipeline::{LONG_RUN, Pipeline};
 use crate::clock::Moment;
 use crate::error::{Context, Result};
 use crate::extent::{BlockId, Extent, Operation};
 use crate::helper;
+use crate::settings::Drain;
 use crate::store::Unstored;
 
 /// How long partly filled blocks may wait for the ranks that could complete them, when room is
@@ -77,13 +81,17 @@ impl Schedule {
             }
         }
 
+        // A checkpoint that fits in memory should cost the program its copy, and nothing else.
+        let holds_back = pipeline.drain == Drain::Background
+            && !pipeline.takes_fast_path(Operation::Write)
+            && stage.blocks() < pipeline.stage_limit() / 2;
         for extent in pipeline.finished.take() {
             let block = pipeline.budget.block.bytes();
             let blocks = self.with_plain_ends(extent.offset.div_ceil(block)..extent.end() / block);
             if blocks.is_empty() {
                 continue;
             }
-            if extent.len >= LONG_RUN {
+            if extent.len >= LONG_RUN && !holds_back {
                 mover.move_finished(
                     &stage.list_in(Extent::between(blocks.start * block, blocks.end * block)),
                 )?;
@@ -92,10 +100,10 @@ impl Schedule {
                 self.full.insert(blocks);
             }
         }
-        let completed = stage.take_completed();
+        self.note_full(stage.take_completed());
         let due = if !mover.is_writing() {
             self.are_copies_due(now).then(|| stage.list())
-        } else if let Some(run) = self.long_run(completed, mover.position()) {
+        } else if let Some(run) = (!holds_back).then(|| self.long_run(mover.position())).flatten() {
             self.pressed_since = None;
             Some(run)
         } else if !self.is_pressed() {
@@ -136,18 +144,29 @@ impl Schedule {
             self.rebuild = false;
             self.rebuild = mover.rebuild(|| orders.activity.load(SeqCst) == activity)?;
         }
-        let unfinished = stage.blocks() > 0 || self.rebuild || mover.is_awaited().is_some();
+        if quiet && !self.rebuild && pipeline.store.holder.is_writing() {
+            // Until then, any change to the home file would pass for this node's. A failure lasts,
+            // and the next sync reports it.
+            let _ = pipeline.store.sync_home();
+        }
+        let unfinished = stage.blocks() > 0
+            || self.rebuild
+            || mover.is_awaited().is_some()
+            || pipeline.store.holder.is_writing();
         if !unfinished {
             mover.rest();
         }
         Ok(if unfinished { Next::After(POLL) } else { Next::WhenWoken })
     }
 
-    /// The next stretch of full blocks that is worth writing now, going on from `position`.
-    fn long_run(&mut self, completed: Vec<BlockId>, position: u64) -> Option<Vec<BlockId>> {
+    fn note_full(&mut self, completed: Vec<BlockId>) {
         for run in completed.chunk_by(|a, b| a.0 + 1 == b.0) {
             self.full.insert(run[0].0..run[0].0 + run.len() as u64);
         }
+    }
+
+    /// The next stretch of full blocks that is worth writing now, going on from `position`.
+    fn long_run(&mut self, position: u64) -> Option<Vec<BlockId>> {
         let Pipeline { budget, store, .. } = &*self.pipeline;
         let (window, striping) = (budget.window(Operation::Write), store.home.striping);
         let blocks = |bytes| budget.block.count(bytes).max(1) as u64;
@@ -230,10 +249,16 @@ impl Schedule {
     }
 }
 
+enum Closing {
+    Now,
+    /// After these drains.
+    InBackground(Vec<DrainHandle>),
+}
+
 struct MoverThread {
     /// `None` once the file is closed.
     mover: Mutex<Option<Mover>>,
-    over: AtomicBool,
+    closing: OnceLock<Closing>,
 }
 
 impl MoverThread {
@@ -241,17 +266,23 @@ impl MoverThread {
         self.mover.lock().expect("a panic in the mover ends the process")
     }
 
-    fn run(&self, mut schedule: Schedule) -> Result<(), FailedClose> {
+    /// `None` after a drain in the background.
+    fn run(&self, mut schedule: Schedule) -> Option<Closed> {
         let pipeline = schedule.pipeline.clone();
         let Pipeline { orders, failures, .. } = &*pipeline;
         loop {
             let ticket = orders.work.ticket();
             let mut held = self.mover();
             // On this thread, so that the close goes on if a signal handler calls `exit()`.
-            if let Some(mover) = held.take_if(|_| self.over.load(SeqCst)) {
-                let outcome = mover.close();
-                orders.end();
-                return outcome;
+            if let Some(closing) = self.closing.get() {
+                let mover = held.take().expect("it is closed once");
+                let Closing::InBackground(earlier) = closing else {
+                    let closed = mover.close();
+                    orders.end();
+                    return Some(closed);
+                };
+                Drainer::new(mover, earlier.clone()).run();
+                return None;
             }
             let mover = held.as_mut().expect("the file is open");
             orders.serve(|order| {
@@ -285,7 +316,7 @@ impl MoverThread {
 pub struct Worker {
     pipeline: Arc<Pipeline>,
     shared: Arc<MoverThread>,
-    thread: helper::Handle<Result<(), FailedClose>>,
+    thread: helper::Handle<Option<Closed>>,
 }
 
 impl Worker {
@@ -303,7 +334,7 @@ impl Worker {
             rebuild: pipeline.store.flash.is_owned(),
         };
         let shared =
-            Arc::new(MoverThread { mover: Mutex::new(Some(mover)), over: AtomicBool::new(false) });
+            Arc::new(MoverThread { mover: Mutex::new(Some(mover)), closing: OnceLock::new() });
         let running = shared.clone();
         let thread = helper::spawn("mover", move || running.run(schedule))
             .context("start a thread for", pipeline.store.home.path())?;
@@ -320,11 +351,20 @@ impl Worker {
         outcome
     }
 
-    /// Has the mover store everything for good, and ends its thread.
-    pub fn close(self) -> Result<(), FailedClose> {
-        self.shared.over.store(true, SeqCst);
+    fn begin_closing(&self, how: Closing) {
+        self.shared.closing.get_or_init(|| how);
         self.pipeline.orders.activity.fetch_add(1, SeqCst);
         self.pipeline.orders.work.notify();
-        self.thread.join()
+    }
+
+    /// Has the mover store everything for good, and ends its thread.
+    pub fn close(self) -> Closed {
+        self.begin_closing(Closing::Now);
+        self.thread.join().expect("it was not left to the background")
+    }
+
+    /// Leaves the thread to drain a file that is [marked](Mover::mark_closed), after `earlier`.
+    pub fn close_in_background(self, earlier: Vec<DrainHandle>) {
+        self.begin_closing(Closing::InBackground(earlier));
     }
 }

@@ -11,7 +11,7 @@ use rustix::io::{Errno, retry_on_intr};
 use super::flash::glance::is_marked_at_home;
 use super::meter::Pace;
 use super::placed::{Found, Placed};
-use super::{Stamp, descriptor, kind};
+use super::{HomeFile, Stamp, descriptor, kind};
 use crate::error::{Context, Kind, Result, optional};
 use crate::settings::Settings;
 
@@ -54,6 +54,10 @@ pub struct Access {
     /// Between `open_if_there` and `find_parts`.
     at_open: Option<Metadata>,
     pub facts: Option<Facts>,
+    /// The same on all ranks of an open. An open that takes a job marker over takes its number too.
+    pub open_id: u64,
+    /// Picks the byte by which the open's rank 0 is known to other writers.
+    pub presence: u64,
 }
 
 impl Access {
@@ -73,6 +77,8 @@ impl Access {
             created: None,
             at_open: None,
             facts: None,
+            open_id: 0,
+            presence: 0,
         }
     }
 
@@ -181,6 +187,11 @@ impl Access {
         };
         let descriptor = descriptor.context("open", &self.path)?;
         Ok(self.file.get_or_init(|| descriptor.into()))
+    }
+
+    /// The file, for the SSD tier to look up. It must be open.
+    pub fn identify(&self) -> Result<HomeFile<'_>> {
+        Ok(HomeFile::opened(self.open(OFlags::empty())?, self))
     }
 
     /// Good for `stat`, even while the open is deferred.

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::error::{Context, Error, Result, optional};
 
 /// No manifest or marker is longer, even with the most directories and the longest paths.
-const LONGEST_FILE: u64 = 16 << 20;
+pub const LONGEST_FILE: u64 = 16 << 20;
 
 /// A path in a stored file: text if it is UTF-8, and a list of bytes if not.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -57,10 +57,19 @@ pub fn check_area(area: &Path) -> Result<()> {
     Ok(())
 }
 
+fn path_in(directory: &Path) -> Result<PathBuf> {
+    let name = format!("slacache-{}", rustix::process::geteuid().as_raw());
+    Ok(directory.canonicalize().context("use the SSD directory", directory)?.join(name))
+}
+
+/// This user's area in `directory`, if there is one that can be used.
+pub fn existing(directory: &Path) -> Option<StoredPath> {
+    path_in(directory).ok().filter(|area| check_area(area).is_ok()).map(StoredPath)
+}
+
 /// This user's area in `directory`, made if need be.
 pub fn of_user(directory: &Path) -> Result<StoredPath> {
-    let name = format!("slacache-{}", rustix::process::geteuid().as_raw());
-    let area = directory.canonicalize().context("use the SSD directory", directory)?.join(name);
+    let area = path_in(directory)?;
     match DirBuilder::new().mode(0o700).create(&area) {
         Err(error) if error.kind() != ErrorKind::AlreadyExists && !area.exists() => {
             Err(error).context("create", &area)

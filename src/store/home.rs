@@ -1,6 +1,8 @@
 //! The home file, ordinary or placed, written in as few and as orderly calls as possible.
 
 use std::fs::{File, Metadata};
+use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, OnceLock};
@@ -30,7 +32,7 @@ const MOST_LANES: u64 = 16;
 const WORTH_THREADS: u64 = 1 << 20;
 
 pub struct Home {
-    access: Access,
+    pub(super) access: Access,
     /// For draining what a read-only open has adopted.
     reopened: OnceLock<File>,
     pub striping: Striping,
@@ -68,7 +70,7 @@ impl Home {
         let read = given.pace(striping.servers).unwrap_or(kind);
         // A page cache takes writes at the speed of memory, whatever the disks' figures are. Only
         // a sync that need not wait for the disks could gain from flash.
-        let is_absorbed = page_cache && settings.drain == Drain::Sync;
+        let is_absorbed = page_cache && settings.drain != Drain::Lazy;
         let write = if is_absorbed { Pace::AlwaysFast } else { read };
         let meters = Meters::new(arena, striping, Figures::DISK, given, [read, write])?;
         Ok(Home {
@@ -93,6 +95,11 @@ impl Home {
 
     pub fn path(&self) -> &Path {
         self.access.path()
+    }
+
+    /// The number that a job marker knows this open by.
+    pub fn open_id(&self) -> u64 {
+        self.access.open_id
     }
 
     pub fn is_readable(&self) -> bool {
@@ -162,9 +169,28 @@ impl Home {
         names::of_open(self.descriptor().ok()?, self.path())
     }
 
+    /// The same, if it holds in other processes too.
+    pub fn lasting_path(&self) -> Option<PathBuf> {
+        self.present_path().filter(|path| path.is_absolute() && !path.starts_with("/proc"))
+    }
+
+    /// A marker lies beside one name, so a file must have exactly one for its data to wait anywhere.
+    pub fn has_one_name(&self) -> bool {
+        self.metadata().is_ok_and(|file| file.nlink() == 1)
+    }
+
+    /// Whether the file's last name has gone, here or on another host.
+    pub fn is_deleted(&self) -> bool {
+        match self.descriptor().map(File::metadata) {
+            Ok(Ok(file)) => file.nlink() == 0,
+            Ok(Err(error)) => error.kind() == ErrorKind::NotFound,
+            Err(_) => false,
+        }
+    }
+
     /// The open file, for the SSD tier to look up.
     pub fn identify(&self) -> Result<HomeFile<'_>> {
-        Ok(HomeFile::opened(self.descriptor()?, self.path(), self.access.created))
+        Ok(HomeFile::opened(self.descriptor()?, &self.access))
     }
 
     /// Fails if a write that ends at `end` is bound to. The call that makes it is then the one to

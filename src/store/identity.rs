@@ -15,17 +15,20 @@ pub struct HomeFile<'a> {
     descriptor: Option<&'a File>,
     /// The file as it was when this open created it.
     created: Option<Stamp>,
+    /// What a job marker says if it is this open's own.
+    pub(super) open: Option<u64>,
 }
 
 impl<'a> HomeFile<'a> {
     /// Whatever has the name `path`, if anything has.
     pub fn named(path: &Path) -> HomeFile<'a> {
-        HomeFile { path: names::canonical(path), descriptor: None, created: None }
+        HomeFile { path: names::canonical(path), descriptor: None, created: None, open: None }
     }
 
-    pub(super) fn opened(file: &'a File, last_known: &Path, created: Option<Stamp>) -> Self {
+    pub(super) fn opened(file: &'a File, access: &Access) -> Self {
+        let (last_known, created, open) = (access.path(), access.created, Some(access.open_id));
         let path = names::of_open(file, last_known).unwrap_or_else(|| names::canonical(last_known));
-        HomeFile { path, descriptor: Some(file), created }
+        HomeFile { path, descriptor: Some(file), created, open }
     }
 
     pub fn directory(&self) -> &Path {

@@ -13,7 +13,7 @@ use crate::settings::Bandwidth;
 use crate::shm::{Arena, Locked, Shared, Table};
 
 /// A tier is fast if it beats this: no copy made on the way could then pay for itself.
-const FAST: Figures = Figures { startup: 15e-6, per_byte: 1.0 / 700e6 };
+pub const FAST: Figures = Figures { startup: 15e-6, per_byte: 1.0 / 700e6 };
 /// A verdict changes only once the evidence against it adds up to this many nanoseconds, which
 /// is more than a scheduler's hiccup or a server's write buffer explains.
 const CONVINCING: i64 = 40_000_000;
@@ -98,6 +98,11 @@ impl Meter {
         }
     }
 
+    /// Whether no measurement could make it count as slow.
+    pub fn is_always_fast(&self) -> bool {
+        self.pace == Pace::AlwaysFast
+    }
+
     /// Whether the user's figures say that the tier is slow, whatever it is seen to do.
     pub fn is_declared_slow(&self) -> bool {
         self.pace == Pace::AlwaysSlow
@@ -119,6 +124,11 @@ impl Meter {
     /// Whether the user has given the bandwidth.
     pub fn is_told(&self) -> bool {
         self.given.bandwidth.is_some()
+    }
+
+    /// The seconds that all servers together take for a byte, if that is more than a guess.
+    pub fn known_per_byte(&self) -> Option<f64> {
+        self.knows_bandwidth().then(|| self.figures().per_byte / self.striping.servers as f64)
     }
 
     /// Whether the bandwidth is more than a guess.

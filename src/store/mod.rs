@@ -31,7 +31,7 @@ pub use home::Home;
 pub use home_read::Fetched;
 pub use identity::HomeFile;
 pub use lock::Held as HeldLock;
-pub use meter::{Meter, Meters};
+pub use meter::{FAST, Meter, Meters};
 pub use stamp::Stamp;
 pub use write_back::Unstored;
 
@@ -41,7 +41,7 @@ use crate::error::Result;
 use crate::settings::Settings;
 use crate::shm::Arena;
 use crate::stats::Stats;
-use flash::Flash;
+use flash::{Flash, Holder};
 use io_pool::IoPool;
 
 /// Called with the bytes moved so far, and the bytes in all.
@@ -51,6 +51,8 @@ pub type Progress<'a> = &'a mut dyn FnMut(u64, u64);
 pub struct Store {
     pub home: Home,
     pub flash: Flash,
+    /// In a node's leader: its row in the file's job marker.
+    pub holder: Holder,
     pub stats: Arc<Stats>,
     _io_pool: Arc<IoPool>,
 }
@@ -61,8 +63,22 @@ impl Store {
         Ok(Store {
             home: Home::new(arena, access, settings, stats.clone())?,
             flash: Flash::new(arena, settings, stats.clone())?,
+            holder: Holder::default(),
             stats,
             _io_pool: IoPool::shared(),
         })
+    }
+
+    /// Has a mover `change` the home file, unless another program's change stands in the way.
+    pub fn change_home<T>(&self, change: impl FnOnce(&Home) -> T) -> Result<T> {
+        self.holder.before_change(self)?;
+        let outcome = change(&self.home);
+        self.holder.after_change(&self.home);
+        Ok(outcome)
+    }
+
+    /// Makes a mover's changes durable.
+    pub fn sync_home(&self) -> Result<()> {
+        self.holder.end_changes(self, || self.home.sync())
     }
 }

@@ -64,6 +64,8 @@ struct workload {
     /* Gaps in a new file hold whatever the MPI library leaves there, which no check can judge.
      * Without this, a write with gaps goes over an earlier file, whose bytes must stay in them. */
     bool new_file;
+    /* If not null, reads that follow the writes in the same open. */
+    struct workload *read_back;
     unsigned char *allocation, *buffer; /* the buffer lies within the allocation */
     int64_t buffer_bytes;
     struct extent *extents;

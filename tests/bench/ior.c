@@ -8,7 +8,7 @@ enum { SEQUENTIAL, RANDOM };
 
 static int64_t request = 8 << 10, total = 128 << 20, order = SEQUENTIAL, passes = 1;
 static int64_t regions = 1, sparse = 1, in_a_row = 1, time_every, layout_seed;
-static bool reads, collective;
+static bool reads, collective, then_reads;
 
 static const struct option options[] = {
     {"--request", OPTION_SIZE, &request, "bytes a call", 1, 1 << 30, NULL},
@@ -25,6 +25,7 @@ static const struct option options[] = {
     {"--time-every", OPTION_SIZE, &time_every, "time the calls at multiples of this offset", 0,
      INT64_C(1) << 50, NULL},
     {"--read", OPTION_FLAG, &reads, .help = "read instead of writing"},
+    {"--then-read", OPTION_FLAG, &then_reads, .help = "after writing, sync and read the next share"},
     {"--collective", OPTION_FLAG, &collective, .help = "make collective calls"},
     {0}};
 
@@ -42,8 +43,8 @@ static void shuffle(struct extent *extents, int64_t count, uint64_t seed)
     }
 }
 
-/* Adds one pass over this rank's share of the `bytes` from `start`. */
-static void plan_pass(struct workload *work, int64_t start, int64_t bytes, int64_t size,
+/* Adds one pass over the share of rank `owner` in the `bytes` from `start`. */
+static void plan_pass(struct workload *work, int owner, int64_t start, int64_t bytes, int64_t size,
                       bool superseded, uint64_t seed)
 {
     if (bytes % product(product(size, ranks), sparse) != 0 || size > 1 << 30)
@@ -53,7 +54,7 @@ static void plan_pass(struct workload *work, int64_t start, int64_t bytes, int64
     int64_t share = bytes / ranks, requests = share / size / sparse;
     for (int64_t i = 0; i < requests; i++) {
         int64_t chosen = (int64_t)(data_mix(~seed + (uint64_t)i) % (uint64_t)sparse);
-        int64_t offset = start + rank * share + (i * sparse + chosen) * size;
+        int64_t offset = start + owner * share + (i * sparse + chosen) * size;
         workload_append(work, offset, size)->superseded = superseded;
     }
     if (order == RANDOM)
@@ -74,14 +75,21 @@ static void plan(struct workload *work, uint64_t seed)
     for (int64_t pass = 0; pass < passes; pass++)
         for (int64_t region = 0; region < regions; region++) {
             uint64_t turn = (uint64_t)((pass * regions + region) * ranks + rank);
-            plan_pass(work, total / regions * region, total / regions, request << 2 * region,
+            plan_pass(work, rank, total / regions * region, total / regions, request << 2 * region,
                       pass < passes - 1, data_mix(data_mix(seed) + turn));
         }
+    if (then_reads) {
+        static struct workload back;
+        if (reads)
+            refuse("--then-read follows writes; leave out --read");
+        back = (struct workload){.reads = true, .collective = collective, .file_bytes = total};
+        plan_pass(&back, (rank + 1) % ranks, 0, total, request, false, data_mix(~seed + rank));
+        work->read_back = &back;
+    }
 }
 
 static void run(const struct workload *work, MPI_File file, MPI_Info hints)
 {
-    (void)hints;
     for (int64_t i = 0; i < work->extent_count; i++) {
         struct extent extent = work->extents[i];
         bool timed = time_every != 0 && extent.file_offset % time_every == 0;
@@ -90,6 +98,12 @@ static void run(const struct workload *work, MPI_File file, MPI_Info hints)
                  MPI_BYTE);
         if (timed)
             timing_note_call(timing_now() - start);
+    }
+    if (work->read_back) {
+        require(MPI_File_sync(file), "MPI_File_sync");
+        MPI_Barrier(MPI_COMM_WORLD);
+        require(MPI_File_sync(file), "MPI_File_sync");
+        run(work->read_back, file, hints);
     }
 }
 

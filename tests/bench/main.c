@@ -122,7 +122,7 @@ static double timed_run(const struct pattern *pattern, const char *name,
                         const struct workload *work)
 {
     int mode = work->reads ? MPI_MODE_RDONLY : MPI_MODE_WRONLY | MPI_MODE_CREATE;
-    if (read_write)
+    if (read_write || work->read_back)
         mode = MPI_MODE_RDWR | (mode & MPI_MODE_CREATE);
     MPI_File file;
     MPI_Barrier(MPI_COMM_WORLD);
@@ -165,6 +165,8 @@ static bool verify(const char *name, struct workload *work)
         good = home_check_through_mpi(name, hints, work, (uint64_t)seed);
     else
         good = home_check(name, work, (uint64_t)seed);
+    if (work->read_back && !workload_check_buffer(work->read_back, (uint64_t)seed))
+        good = false;
     MPI_Allreduce(MPI_IN_PLACE, &good, 1, MPI_INT, MPI_LAND, MPI_COMM_WORLD);
     return good;
 }

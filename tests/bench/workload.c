@@ -23,7 +23,7 @@ struct extent *workload_append(struct workload *work, int64_t file_offset, int64
 
 int64_t workload_bytes(const struct workload *work)
 {
-    int64_t bytes = 0;
+    int64_t bytes = work->read_back ? workload_bytes(work->read_back) : 0;
     for (int64_t i = 0; i < work->extent_count; i++)
         bytes += work->extents[i].length;
     return bytes;
@@ -31,6 +31,8 @@ int64_t workload_bytes(const struct workload *work)
 
 void workload_prepare(struct workload *work, uint64_t seed)
 {
+    if (work->read_back)
+        workload_prepare(work->read_back, seed);
     if (!work->buffer) {
         /* On a page, as IOR's is. FUSE cuts a call of 1 MiB from any other address in two. */
         int64_t page = sysconf(_SC_PAGESIZE);

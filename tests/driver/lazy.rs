@@ -176,7 +176,7 @@ fn newer_format_is_refused_by_name_and_left_untouched() {
     let site = Site::new(1);
     leave_undrained(&site, "f");
     let manifest = site.files_on(0, ".json").remove(0);
-    std::fs::write(&manifest, r#"{"version": 2, "anything": "else"}"#).unwrap();
+    std::fs::write(&manifest, r#"{"version": 3, "anything": "else"}"#).unwrap();
     let files = || {
         site.files_on(0, "")
             .into_iter()
@@ -184,7 +184,7 @@ fn newer_format_is_refused_by_name_and_left_untouched() {
             .collect::<Vec<_>>()
     };
     let before = files();
-    assert!(open_error(site.job("f", 1)).contains("format version 2"));
+    assert!(open_error(site.job("f", 1)).contains("format version 3"));
     assert!(files() == before);
 }
 

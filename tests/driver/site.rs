@@ -9,7 +9,7 @@ use slacache::comm::threads::ThreadComm;
 use slacache::comm::{Comm, Host};
 use slacache::error::Result;
 use slacache::extent::Extent;
-use slacache::file::{Aggregation, File, Hints, Mode, Options};
+use slacache::file::{Aggregation, Drains, File, Hints, Mode, Options};
 use slacache::request::{Request, Strided, Tiling};
 use slacache::service::Service;
 use slacache::settings::Sources;
@@ -148,6 +148,32 @@ pub struct Job {
     hints: Vec<(String, std::ffi::OsString)>,
 }
 
+/// One rank, which may open several files.
+pub struct Process {
+    pub comm: ThreadComm,
+    service: Arc<Service>,
+    pub drains: Arc<Drains>,
+}
+
+impl Process {
+    /// Collective.
+    pub fn open(&self, job: &Job) -> Result<Rank> {
+        job.open_with(&self.comm, Some(self.service.clone()), &self.drains)
+    }
+
+    pub fn open_alone(&self, job: &Job) -> Result<Rank> {
+        job.clone().hosts(1).open_with(&ThreadComm::world(1)[0], None, &self.drains)
+    }
+
+    /// Collective: an open, `work` and a close.
+    pub fn with(&self, job: &Job, work: impl FnOnce(&Rank)) -> Result<()> {
+        let rank = self.open(job)?;
+        work(&rank);
+        rank.barrier();
+        rank.file.close()
+    }
+}
+
 /// One rank of a running job.
 pub struct Rank {
     pub file: File,
@@ -244,10 +270,15 @@ impl Job {
     }
 
     pub fn open(&self, comm: &ThreadComm) -> Result<Rank> {
-        self.open_with(comm, None)
+        self.open_with(comm, None, &Arc::default())
     }
 
-    fn open_with(&self, comm: &ThreadComm, service: Option<Arc<Service>>) -> Result<Rank> {
+    fn open_with(
+        &self,
+        comm: &ThreadComm,
+        service: Option<Arc<Service>>,
+        drains: &Arc<Drains>,
+    ) -> Result<Rank> {
         let (aggregators, automatic) = ((0..self.hosts).collect(), Aggregation::Automatic);
         let options = Options {
             path: self.path.clone(),
@@ -263,20 +294,20 @@ impl Job {
             },
             host: Host((comm.rank() % self.hosts) as u64),
             service,
+            drains: drains.clone(),
         };
         let file = File::open(Box::new(comm.clone()), options)?;
         Ok(Rank { file, number: comm.rank(), comm: comm.clone() })
     }
 
-    /// Fails if the open or the close does.
-    pub fn try_run(&self, work: impl Fn(&Rank) + Sync) -> Result<Stats> {
-        let stats = tempfile::NamedTempFile::new().unwrap();
-        let job = self.clone().set("stats", stats.path().to_str().unwrap());
+    /// Has each rank do `work` as a process of its own, which then waits for its drains.
+    pub fn in_processes<T: Send>(&self, work: impl Fn(&Process) -> T + Sync) -> Vec<T> {
         let rank = |(comm, network): (ThreadComm, ThreadNetwork)| {
-            let rank = job.open_with(&comm, Some(Service::new(Box::new(network))))?;
-            work(&rank);
-            rank.barrier();
-            rank.file.close()
+            let (service, drains) = (Service::new(Box::new(network)), Arc::default());
+            let process = Process { comm, service, drains };
+            let outcome = work(&process);
+            process.drains.finish(&|| {});
+            outcome
         };
         std::thread::scope(|scope| {
             let start = |comm| {
@@ -292,8 +323,17 @@ impl Job {
             let ends =
                 ThreadComm::world(self.ranks).into_iter().zip(ThreadNetwork::connect(self.ranks));
             let threads: Vec<_> = ends.map(start).collect();
-            threads.into_iter().try_for_each(|thread| thread.join().unwrap())
-        })?;
+            threads.into_iter().map(|thread| thread.join().unwrap()).collect()
+        })
+    }
+
+    /// Fails if the open or the close does.
+    pub fn try_run(&self, work: impl Fn(&Rank) + Sync) -> Result<Stats> {
+        let stats = tempfile::NamedTempFile::new().unwrap();
+        let job = self.clone().set("stats", stats.path().to_str().unwrap());
+        job.in_processes(|process| process.with(&job, &work))
+            .into_iter()
+            .collect::<Result<()>>()?;
         Ok(Stats(serde_json::from_slice(&std::fs::read(stats).unwrap()).unwrap()))
     }
 }

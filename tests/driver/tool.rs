@@ -55,6 +55,8 @@ fn evict_frees_only_clean_data_and_drain_the_rest() {
     assert_eq!(status(&site), [[0, M as u64]]);
     succeeds(&site, &["drain"]);
     assert_same(&site.content("b"), &content);
+    assert_eq!(status(&site), [[M as u64, 0]]);
+    succeeds(&site, &["evict"]);
     assert_eq!(site.flash_bytes(""), 0);
 }
 

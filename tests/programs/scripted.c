@@ -7,6 +7,10 @@
  *   die MICROSECONDS                has this rank killed after that long, whatever it is doing
  *   tick MICROSECONDS               interrupts this rank with a signal, again and again
  *   delete, chdir DIRECTORY         MPI_File_delete of the file's name; chdir()
+ *   name NAME                       goes on with another file
+ *   alone                           has this rank open files by itself from now on
+ *   pause MICROSECONDS              sleeps
+ *   exit, abort                     end the job without MPI_Finalize
  *   handler                         sets an error handler that reports `handled`
  *   run COMMAND                     through the shell */
 #include "support.h"
@@ -18,6 +22,8 @@
 enum { PIECE = 1000 };
 
 static MPI_File file = MPI_FILE_NULL;
+static MPI_Comm openers = MPI_COMM_WORLD;
+static char name[8192];
 static int first_error = MPI_SUCCESS;
 
 static bool note(const char *step, int code)
@@ -89,26 +95,26 @@ static int transfer(bool writes, long offset, long length, int version)
     return code;
 }
 
-static int open_as(const char *name, int mode)
+static int open_as(int mode)
 {
     MPI_Info info;
     MPI_Info_create(&info);
     MPI_Info_set(info, "cb_buffer_size", "1048576");
-    int code = MPI_File_open(MPI_COMM_WORLD, name, mode, info, &file);
+    int code = MPI_File_open(openers, name, mode, info, &file);
     MPI_Info_free(&info);
     return code;
 }
 
-static int take(const char *step, const char *rest, const char *name)
+static int take(const char *step, const char *rest)
 {
     long first = 0, length = 0;
     int version = 0;
     sscanf(rest, "%ld %ld %d", &first, &length, &version);
 #define IS(word) (strcmp(step, word) == 0)
     if (IS("open"))
-        return open_as(name, MPI_MODE_CREATE | MPI_MODE_RDWR);
+        return open_as(MPI_MODE_CREATE | MPI_MODE_RDWR);
     if (IS("open-to-read"))
-        return open_as(name, MPI_MODE_RDONLY);
+        return open_as(MPI_MODE_RDONLY);
     if (IS("close"))
         return MPI_File_close(&file);
     if (IS("sync"))
@@ -129,6 +135,16 @@ static int take(const char *step, const char *rest, const char *name)
     } else if (IS("chdir")) {
         char directory[4096];
         CHECK(sscanf(rest, "%4095s", directory) == 1 && chdir(directory) == 0);
+    } else if (IS("name")) {
+        CHECK(sscanf(rest, "%8191s", name) == 1);
+    } else if (IS("alone")) {
+        openers = MPI_COMM_SELF;
+    } else if (IS("pause")) {
+        nanosleep(&(struct timespec) {first / 1000000, first % 1000000 * 1000}, NULL);
+    } else if (IS("exit")) {
+        exit(EXIT_SUCCESS);
+    } else if (IS("abort")) {
+        MPI_Abort(MPI_COMM_WORLD, 3);
     } else if (IS("die")) {
         send_later(SIGKILL, first, false);
     } else if (IS("tick")) {
@@ -152,10 +168,11 @@ int main(int argc, char **argv)
     start(argc, 2, "scripted SCRIPT FILE");
     FILE *script = fopen(argv[1], "r");
     CHECK(script != NULL);
+    snprintf(name, sizeof name, "%s", argv[2]);
     while (fgets(line, sizeof line, script)) {
         CHECK(sscanf(line, "%d %31s %n", &who, step, &used) == 2);
         bool mine = who < 0 || who == rank;
-        if (mine && !note(step, take(step, line + used, argv[2])) && file == MPI_FILE_NULL)
+        if (mine && !note(step, take(step, line + used)) && file == MPI_FILE_NULL)
             break;
     }
     if (first_error == MPI_SUCCESS)

@@ -8,6 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::Effects;
+use crate::cluster::Owners;
 use crate::cluster::message::{Answer, Caller, Intent, Notice};
 use crate::cluster::partition::{DomainId, Partition};
 use crate::cluster::places::Place;
@@ -43,6 +44,14 @@ impl Directory {
         match self.partition.directory(domain) == self.node {
             true => self.owners.get(&domain).copied(),
             false => Some(Place::Node(self.node)),
+        }
+    }
+
+    /// Before any request: enters the owners of those domains whose directory node this is.
+    pub fn assign(&mut self, owners: &Owners) {
+        for (domains, &node) in owners.iter() {
+            let listed = domains.clone().filter(|&it| self.partition.directory(it) == self.node);
+            self.owners.extend(listed.map(|domain| (domain, Place::Node(node))));
         }
     }
 

@@ -13,6 +13,7 @@ mod lender;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use super::Owners;
 use super::message::{Answer, Caller, Intent, LoanId, Notice, Report, Request, Storing, Task};
 use super::partition::{DomainId, Partition};
 use super::places::{Place, Places};
@@ -83,6 +84,11 @@ impl<D> Protocol<D> {
             stream_starts: BTreeMap::new(),
             partition,
         }
+    }
+
+    /// Before any request.
+    pub fn assign(&mut self, owners: &Owners) {
+        self.directory.assign(owners);
     }
 
     pub fn has_loans(&self) -> bool {

@@ -7,16 +7,18 @@ use serde::Serialize;
 use super::claim::Claim;
 use super::discovery::follow_markers;
 use super::entry::Entry;
+use super::job_marker::JobMarker;
 use super::manifest::{Content, Manifest};
 use super::marker::Marker;
 use super::recovery::{self, Choice};
 use super::roster::Roster;
-use super::{lookup, space};
+use super::{job_recovery, lookup, missing, pointer, space};
 use crate::error::{Kind, Result};
 use crate::settings::Settings;
-use crate::store::HomeFile;
-use crate::store::Progress;
 use crate::store::area::{self, StoredPath};
+use crate::store::{HomeFile, Progress, names};
+
+pub use missing::{MissingPart, PartState};
 
 /// What the tier holds of one file.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -42,14 +44,15 @@ pub struct Admin {
 
 /// Frees an entry's clean data. Returns the bytes, or `None` if it is in use or undrained.
 pub(super) fn evict_entry(entry: &Entry) -> Result<Option<u64>> {
-    let Some(_claim) = Claim::if_idle(entry)? else { return Ok(None) };
+    let Some(claim) = Claim::if_idle(entry)? else { return Ok(None) };
     let Some(manifest) = Manifest::read(entry)? else { return Ok(Some(0)) };
-    if manifest.undrained().is_some() {
+    let holdings = space::survey(&entry.areas)?;
+    if manifest.undrained().is_none() {
+        Marker::remove_leftovers(&manifest.home_file().path, entry)?;
+        manifest.entry(entry).sweep(|_| false)?;
+    } else if !job_recovery::drop_if_discarded(entry, &manifest, &claim)? {
         return Ok(None);
     }
-    let holdings = space::survey(&entry.areas)?;
-    Marker::remove_leftovers(&manifest.home_file().path, entry)?;
-    manifest.entry(entry).sweep(|_| false)?;
     Ok(Some(
         holdings
             .iter()
@@ -62,6 +65,8 @@ pub(super) fn evict_entry(entry: &Entry) -> Result<Option<u64>> {
 /// One entry, and the file that it stands for.
 pub struct Item {
     entry: Entry,
+    /// The file's name, as far as it can be found.
+    pub home: PathBuf,
     pub status: FileStatus,
 }
 
@@ -103,8 +108,16 @@ impl Admin {
         let Some(file) = home.stamp()? else { return Ok(Vec::new()) };
         let mut entries = lookup::entries_of(home, &file, &self.areas)?;
         // A directory too deep to hold a marker has none.
-        let marker = Marker::read(&Marker::path(home.directory(), file.inode))
-            .or_else(|error| if error.kind == Kind::BadFile { Ok(None) } else { Err(error) })?;
+        let path = Marker::path(home.directory(), file.inode);
+        let marker = Marker::read(&path).or_else(|error| {
+            let is_none = error.kind == Kind::BadFile || JobMarker::is_at(&path) || !path.exists();
+            if is_none { Ok(None) } else { Err(error) }
+        })?;
+        if let Ok(Some(job)) = JobMarker::open(&path) {
+            let parts = job_recovery::parts_here(&job, &[]).0.into_iter().map(|(entry, _)| entry);
+            let is_new = |part: &Entry| entries.iter().all(|known| known.file("") != part.file(""));
+            entries.extend(Vec::from_iter(parts.filter(is_new)));
+        }
         if let Some(marker) = marker
             && marker.file.is_same_file(&file)
             && marker.entry.check().is_ok()
@@ -133,10 +146,32 @@ impl Admin {
         for entry in entries {
             let logs = holdings.iter().filter(|holding| holding.key == entry.key);
             let status = describe(&entry, home.as_ref(), logs.map(|holding| holding.bytes).sum());
-            items.extend(status.map(|status| Item { entry, status }));
+            items.extend(status.map(|(home, status)| Item { entry, home, status }));
         }
         items.sort_by(|a, b| a.status.file.cmp(&b.status.file));
         Ok(items)
+    }
+
+    fn first_area(&self) -> Option<&Path> {
+        self.areas.first().map(|area| area.0.as_path())
+    }
+
+    /// What `file` lacks, on any host.
+    pub fn missing_parts(&self, file: &Path) -> Result<Vec<MissingPart>> {
+        missing::parts(&HomeFile::named(file), self.first_area())
+    }
+
+    /// The files whose job marker a job on this host has joined. Some have nothing on its flash.
+    pub fn marked_files(&self) -> Result<Vec<PathBuf>> {
+        let Some(area) = self.first_area() else { return Ok(Vec::new()) };
+        let locate = |inode| {
+            let directory = pointer::follow(area, inode)?;
+            let header = JobMarker::open(&Marker::path(&directory, inode)).ok()??.header.clone();
+            names::near(&directory.join(header.home.0.file_name()?), &header.file)
+        };
+        let mut files: Vec<_> = pointer::inodes(area)?.into_iter().filter_map(locate).collect();
+        files.sort();
+        Ok(files)
     }
 
     /// Completes `file`, wherever its undrained data is. Returns the bytes sent or dropped.
@@ -156,15 +191,22 @@ impl Admin {
     }
 }
 
+const CHANGED: &str = "the home file has changed or moved since; see `slacache drain --help`";
+
 /// `None` if the entry has just gone.
-fn describe(entry: &Entry, home: Option<&HomeFile<'_>>, log_bytes: u64) -> Option<FileStatus> {
+fn describe(
+    entry: &Entry,
+    home: Option<&HomeFile<'_>>,
+    log_bytes: u64,
+) -> Option<(PathBuf, FileStatus)> {
     let mut status =
         FileStatus { log_bytes, in_use: Claim::is_in_use(entry), ..FileStatus::default() };
     let manifest = match Manifest::read(entry) {
         Ok(manifest) => manifest?,
         Err(error) => {
-            let file = entry.file(Manifest::SUFFIX).display().to_string();
-            return Some(FileStatus { file, problem: Some(error.message), ..status });
+            let path = entry.file(Manifest::SUFFIX);
+            let (file, problem) = (path.display().to_string(), Some(error.message));
+            return Some((path, FileStatus { file, problem, ..status }));
         }
     };
     let home = home.cloned().unwrap_or_else(|| manifest.home_file());
@@ -176,15 +218,26 @@ fn describe(entry: &Entry, home: Option<&HomeFile<'_>>, log_bytes: u64) -> Optio
             status.lifted_bytes = lifted.map_or(0, |lifted| lifted.bytes.min(log_bytes));
         }
         Content::Clean { .. } | Content::Empty => {}
+        Content::Undrained(undrained) if undrained.part.is_some() && !status.in_use => {
+            status.undrained_bytes = undrained.bytes;
+            let now = now.filter(|now| now.is_same_file(&undrained.stamp));
+            status.problem = match (job_recovery::marker_of(&manifest, &home), now) {
+                (Err(error), _) => Some(error.message),
+                (Ok(None), _) => Some("its marker is missing; see `slacache drain --help`".into()),
+                (Ok(Some(marker)), _) if marker.is_tombstone() => {
+                    Some("its data was given up on another host; `slacache drain` frees it".into())
+                }
+                (Ok(Some(marker)), Some(now)) if marker.fits(None, || Ok(now)) == Ok(true) => None,
+                (Ok(Some(_)), _) => Some(CHANGED.into()),
+            };
+        }
         Content::Undrained(undrained) => {
             status.undrained_bytes = undrained.bytes;
             let fits = status.in_use
                 || Roster::lists(entry, &undrained.stamp)
                 || recovery::fits(entry, &manifest, &home, now);
-            let changed =
-                || "the home file has changed or moved since; see `slacache drain --help`".into();
-            status.problem = undrained.failure.clone().or_else(|| (!fits).then(changed));
+            status.problem = undrained.failure.clone().or_else(|| (!fits).then(|| CHANGED.into()));
         }
     }
-    Some(FileStatus { file: home.display().to_string(), ..status })
+    Some((home.clone(), FileStatus { file: home.display().to_string(), ..status }))
 }

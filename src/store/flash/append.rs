@@ -9,7 +9,7 @@ use super::tables::{Change, Mapping};
 use super::writer::Placed;
 use crate::clock::Moment;
 use crate::error::Result;
-use crate::extent::Operation;
+use crate::extent::{Extent, Operation};
 use crate::span::{Piece, Span, packed};
 use crate::stats;
 use crate::store::area::Durability;
@@ -20,10 +20,19 @@ pub struct Batch<'a> {
     pub pieces: Vec<Piece<'a>>,
 }
 
+/// What appended bytes are.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Appending {
+    Reads,
+    Writes,
+    /// Writes that the home file has just been given too.
+    SentWrites,
+}
+
 impl Tier {
     /// Appends `batches` to their groups' logs, and returns the pieces that found no room, in
     /// order. A tier that fails has no room.
-    pub fn append<'a>(&mut self, batches: Vec<Batch<'a>>, undrained: bool) -> Vec<Piece<'a>> {
+    pub fn append<'a>(&mut self, batches: Vec<Batch<'a>>, kind: Appending) -> Vec<Piece<'a>> {
         // Dealt out in turn, so that every write keeps all groups busy.
         let mut queue: Vec<(u64, Group, Piece<'a>)> = Vec::new();
         for Batch { group, pieces } in batches {
@@ -38,14 +47,13 @@ impl Tier {
         if queue.is_empty() {
             return Vec::new();
         }
-        let holds_undrained = self.flash().state.undrained.load(SeqCst);
-        assert!(
-            self.flash().is_empty() || holds_undrained == undrained,
-            "an entry holds clean or undrained data, never both"
-        );
         let mut buffer = self.take_buffer();
         while !rest.is_empty() && self.flash().is_usable() {
-            match self.append_some(rest, &mut buffer, undrained) {
+            match self.append_some(rest, &mut buffer, kind) {
+                // Writes need the room more than copies do.
+                Ok(0) if kind == Appending::Writes && self.flash().has_clean_data() => {
+                    self.drop_clean().unwrap_or_else(|error| self.flash().give_up(&error));
+                }
                 Ok(0) => break,
                 Ok(count) => rest = &rest[count..],
                 Err(error) => self.flash().give_up(&error),
@@ -65,7 +73,7 @@ impl Tier {
         &mut self,
         queue: &[(u64, Group, Piece<'_>)],
         buffer: &mut [u8],
-        undrained: bool,
+        kind: Appending,
     ) -> Result<usize> {
         if !self.has_files {
             // Without a manifest, nobody could name or evict what a crash leaves.
@@ -80,7 +88,12 @@ impl Tier {
             && piece.bytes() <= room
             && (records.len() as u64) < spare_entries.min(1 << 16)
         {
-            match self.writer.place(&self.store.flash, group, piece.bytes(), !undrained)? {
+            match self.writer.place(
+                &self.store.flash,
+                group,
+                piece.bytes(),
+                kind == Appending::Reads,
+            )? {
                 Placed::At(record) => {
                     records.push(record);
                     room -= piece.bytes();
@@ -107,8 +120,31 @@ impl Tier {
             bytes,
             originals.iter().map(|(.., piece)| piece.extent()),
         );
-        flash.state.undrained.store(undrained, SeqCst);
-        self.apply(&changes)?;
+        let mut extents: Vec<_> = originals.iter().map(|(.., piece)| piece.extent()).collect();
+        extents.sort_unstable();
+        let mut joined = Vec::new();
+        extents.into_iter().for_each(|extent| extent.append_to(&mut joined));
+        match kind {
+            Appending::Reads => self.apply(&changes)?,
+            Appending::Writes => self.map_undrained(&changes, &joined)?,
+            Appending::SentWrites => self.apply(&changes).map(|()| self.note_unsealed(joined))?,
+        }
         Ok(changes.len())
+    }
+
+    /// `changes` map the disjoint `extents`.
+    fn map_undrained(&mut self, changes: &[Change], extents: &[Extent]) -> Result<()> {
+        let new = |extent: &Extent| -> u64 {
+            self.undrained.gaps(&extent.range()).map(|gap| gap.end - gap.start).sum()
+        };
+        let (store, bytes) = (self.store.clone(), extents.iter().map(new).sum());
+        store.flash.state.undrained.fetch_add(bytes, SeqCst);
+        self.apply(changes)
+            .inspect_err(|_| _ = store.flash.state.undrained.fetch_sub(bytes, SeqCst))?;
+        for &extent in extents {
+            self.undrained.insert(extent.range());
+            self.freshness.forget(extent);
+        }
+        self.journal(changes)
     }
 }

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 use super::entry::Entry;
 use super::heartbeat::Heartbeat;
 use super::journal::Committed;
-use super::manifest::{Content, Manifest, Undrained};
+use super::manifest::{Content, Manifest, PartOf, Undrained};
 use super::marker::{Amendment, Marker};
 use super::tables::Change;
 use crate::error::{Context, Error, Result, optional};
@@ -25,6 +25,14 @@ pub enum Occasion {
     /// The home file system is failing, and the program is told so. The data is kept even if no
     /// marker can be left there.
     Rescue,
+}
+
+/// How later opens find a commit.
+pub enum Listing {
+    /// By markers that the commit itself writes.
+    Markers(Occasion),
+    /// By a row of the job marker in `directory`.
+    Row { part: PartOf, directory: PathBuf },
 }
 
 enum Phase {
@@ -61,6 +69,16 @@ impl Commit {
 
     pub fn stands(&self) -> bool {
         self.made.is_some()
+    }
+
+    /// Whether one stands, and nothing has changed since.
+    pub fn is_current(&self) -> bool {
+        self.stands() && self.since.as_ref().is_some_and(Vec::is_empty)
+    }
+
+    /// Whether one stands, and a job marker lists it.
+    pub fn is_part(&self) -> bool {
+        self.made.as_ref().is_some_and(|made| made.part.is_some())
     }
 
     /// Whether recovery would put a change to the home file down to this owner.
@@ -116,14 +134,14 @@ impl Commit {
         &mut self,
         stamp: Stamp,
         bytes: u64,
-        occasion: Occasion,
+        listing: Listing,
         table: impl FnOnce() -> Result<Vec<Change>>,
     ) -> Result<()> {
         self.failure.clone().map_or(Ok(()), Err)?;
         let before = self.made.clone();
         if before.as_ref().is_none_or(|before| before.stamp != stamp) {
-            sync_stamp(&self.home)
-                .or_else(|error| if occasion == Occasion::Sync { Err(error) } else { Ok(()) })?;
+            let is_needed = matches!(listing, Listing::Markers(Occasion::Sync));
+            sync_stamp(&self.home).or_else(|error| if is_needed { Err(error) } else { Ok(()) })?;
         }
         if before.is_none() {
             // Beside a journal, a manifest that a loss of power has torn would count as damage.
@@ -131,8 +149,12 @@ impl Commit {
         }
         let journal = self.write_journal(table);
         let journal = self.on_flash(journal)?;
-        let marked = self.mark(stamp, occasion)?;
-        let undrained = Undrained { stamp, settled: true, journal, bytes, marked, failure: None };
+        let (marked, part) = match listing {
+            Listing::Markers(occasion) => (self.mark(stamp, occasion)?, None),
+            Listing::Row { part, directory } => (vec![StoredPath(directory)], Some(part)),
+        };
+        let undrained =
+            Undrained { stamp, settled: true, journal, bytes, marked, failure: None, part };
         let stored = self.store(Content::Undrained(undrained.clone()));
         // Even after a failure the rename may have happened, so there is a commit to get out of.
         self.made.get_or_insert(undrained);
@@ -198,13 +220,13 @@ impl Commit {
     pub fn unsettle(&mut self) -> Result<()> {
         match (&mut self.phase, &self.made) {
             (Phase::Unsettled(heartbeat), _) => heartbeat.iter_mut().for_each(Heartbeat::keep_up),
-            (Phase::Settled, Some(made)) => {
+            (Phase::Settled, Some(made)) if made.part.is_none() => {
                 self.store(Content::Undrained(Undrained { settled: false, ..made.clone() }))
                     .or_else(|refusal| self.amend(Amendment::Unsettled, refusal))?;
                 self.phase =
-                    Phase::Unsettled(self.marker().map(|(path, _)| Heartbeat::start(path)));
+                    Phase::Unsettled(self.marker().map(|(path, _)| Heartbeat::of_name(path)));
             }
-            (Phase::Settled, None) => {}
+            (Phase::Settled, _) => {}
         }
         Ok(())
     }
@@ -214,6 +236,17 @@ impl Commit {
         let Some(made) = self.made.clone() else { return Ok(()) };
         let settled = made.settled && matches!(self.phase, Phase::Settled);
         self.store(Content::Undrained(Undrained { settled, failure: Some(failure.into()), ..made }))
+    }
+
+    /// Ends a commit whose row says that its data is void. Returns whether the manifest does too.
+    pub fn withdraw_part(&mut self) -> bool {
+        let Some(made) = self.made.clone() else { return true };
+        let is_told = self.store(Content::Empty).is_ok();
+        if is_told {
+            let _ = area::remove(&made.journal.path(&self.entry));
+        }
+        (self.made, self.since) = (None, None);
+        is_told
     }
 
     /// The committed data must be durable at home, or no longer wanted.

@@ -34,8 +34,8 @@ impl Tier {
 
     /// For the end of a sync that leaves its data on flash.
     pub fn watch_home(&mut self) {
-        if self.watch == Watch::Off && self.last_commit.stands() {
-            self.set_watch(Watch::Expecting(self.stamp));
+        if self.watch == Watch::Off && self.last_commit.stands() && !self.last_commit.is_part() {
+            self.set_watch(Watch::Expecting(self.freshness.seen));
         }
     }
 
@@ -65,8 +65,9 @@ impl Tier {
     /// Takes the stamp that a change of this owner's has left. Its times hide those of any other
     /// change meanwhile, but a size outside `sizes`, which it gives from the old one, does not.
     pub(super) fn note_own_change(&mut self, sizes: impl FnOnce(u64) -> RangeInclusive<u64>) {
+        let stamp = self.store.home.stamp().inspect(|&stamp| self.note_own_stamp(stamp));
         let Watch::Expecting(expected) = self.watch else { return };
-        match self.store.home.stamp() {
+        match stamp {
             _ if self.flash().undrained_bytes() == 0 => self.set_watch(Watch::Off),
             Ok(now) if sizes(expected.size).contains(&now.size) => {
                 self.set_watch(Watch::Expecting(now));

@@ -2,11 +2,12 @@
 
 use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use super::discovery::follow_markers_of;
+use super::marker::Marker;
 use super::recovery::{self, Choice};
-use super::{admin, lookup};
+use super::{admin, job_recovery, lookup};
 use crate::error::Result;
 use crate::settings::Settings;
 use crate::store::area;
@@ -17,6 +18,8 @@ pub struct Doomed {
     home: HomeFile<'static>,
     /// The file, if this is its last name.
     metadata: Option<Metadata>,
+    /// Where its attribute says that its marker is.
+    marked: Option<PathBuf>,
 }
 
 impl Doomed {
@@ -27,14 +30,23 @@ impl Doomed {
             // meets any failure again.
             let _ = recovery::catch_up(&home);
         }
-        Doomed { home, metadata: metadata.filter(|file| !file.is_symlink() && file.nlink() == 1) }
+        let metadata = metadata.filter(|file| !file.is_symlink() && file.nlink() == 1);
+        let marked = metadata.as_ref().and_then(|file| Marker::pointer(&home, file));
+        Doomed { home, metadata, marked }
     }
 
     /// Drops whatever the SSD tier holds of the deleted file.
     pub fn forget(self, settings: &Settings) -> Result<()> {
-        let Doomed { home, metadata: Some(metadata) } = &self else { return Ok(()) };
+        let Doomed { home, metadata: Some(metadata), .. } = &self else { return Ok(()) };
         let areas = settings.flash_dirs().iter().filter_map(|dir| area::of_user(dir).ok());
         let areas = lookup::in_order(areas.collect());
+        let first_area = areas.first().map(|area| area.0.as_path());
+        if let Ok(Some(marker)) =
+            job_recovery::find(home, metadata, first_area, self.marked.as_deref())
+        {
+            // A job that is draining it needs no waiting for.
+            job_recovery::discard(&marker, &home.path, &areas)?;
+        }
         follow_markers_of(home, metadata, &areas, None, Choice::Discard, &mut |_, _| {})?;
         for entry in lookup::entries_of(home, &Stamp::of(metadata), &areas)? {
             recovery::resolve(&entry, Some(home), Choice::Discard, &mut |_, _| {})?;

@@ -6,10 +6,11 @@ use std::path::Path;
 
 use super::claim::Claim;
 use super::entry::Entry;
+use super::job_marker::JobMarker;
 use super::manifest::Manifest;
 use super::marker::{Amendment, Marker};
 use super::recovery::{Choice, read_manifest, resolve};
-use super::roster;
+use super::{job_recovery, roster};
 use crate::comm::Host;
 use crate::error::{Error, Kind, Result};
 use crate::store::Progress;
@@ -47,11 +48,23 @@ pub(super) fn follow_markers_of(
     // Only on the file's own file system does an inode number stand for one file.
     let at_home = Vec::from_iter([home.directory()].into_iter().chain(earlier.as_deref()));
     let first_area = areas.first().map(|area| area.0.as_path());
-    let mut bytes = roster::recover(home, file, &at_home, first_area, choice, progress)?;
+    let mut bytes = 0;
+    match job_recovery::find(home, file, first_area, None) {
+        Ok(Some(marker)) if home.open != Some(marker.header.open) => {
+            bytes += job_recovery::recover(&marker, home, areas, choice, progress)?;
+        }
+        // The user gives up a marker that is damaged, too.
+        Err(_) if choice == Choice::Discard => {
+            area::remove(&Marker::path(home.directory(), now.inode))?
+        }
+        outcome => drop(outcome?),
+    }
+    bytes += roster::recover(home, file, &at_home, first_area, choice, progress)?;
     for (directory, is_at_home) in on_flash.chain(at_home.into_iter().map(|it| (it, true))) {
         let path = Marker::path(directory, now.inode);
         let marker = match Marker::read(&path) {
             Ok(None) => continue,
+            Err(_) if JobMarker::is_at(&path) || !path.exists() => continue,
             _ if Marker::is_planted(&path, file) => continue,
             Ok(Some(marker)) if now.is_same_file(&marker.file) => marker,
             // Its file is gone, and this one has its inode.

@@ -2,35 +2,17 @@
 //! nothing there, and their opens then leave the SSD tier alone until they need it.
 
 use std::fs::File;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 
-use hashbrown::HashMap;
-
-use super::lookup;
+use super::lookup::{self, known_areas};
 use super::manifest::Manifest;
 use super::marker::Marker;
+use super::pointer;
 use super::roster::Roster;
 use crate::clock::Moment;
 use crate::settings::Settings;
-use crate::store::area::StoredPath;
 use crate::store::{HomeFile, Stamp};
-
-/// The usable areas, as they were when this process first had all of them. Whoever goes on to use
-/// one checks it again.
-fn known_areas(settings: &Settings) -> Vec<StoredPath> {
-    static KNOWN: Mutex<Option<HashMap<Vec<PathBuf>, Vec<StoredPath>>>> = Mutex::new(None);
-    let (mut known, directories) =
-        (KNOWN.lock().unwrap_or_else(PoisonError::into_inner), settings.flash_dirs());
-    let known = known.get_or_insert_default();
-    known.get(directories).cloned().unwrap_or_else(|| {
-        let areas = lookup::usable_areas(settings);
-        if areas.len() == directories.len() && directories.iter().all(|it| it.is_absolute()) {
-            known.insert(directories.to_vec(), areas.clone());
-        }
-        areas
-    })
-}
 
 /// In doubt, it is.
 fn is_there(path: &Path) -> bool {
@@ -76,7 +58,8 @@ pub fn is_marked_at_home(file: &File, directory: &Path, inode: u64) -> bool {
 /// The same for this node's flash.
 pub fn is_marked_on_flash(settings: &Settings, inode: u64) -> bool {
     let areas = known_areas(settings);
-    areas.first().is_some_and(|first| is_there(&Roster::path(&first.0, inode)))
+    let in_first = |area: &Path| [Roster::path(area, inode), pointer::path(area, inode)];
+    areas.first().is_some_and(|first| in_first(&first.0).iter().any(|path| is_there(path)))
         || areas.iter().any(|area| is_there(&Marker::path(&area.0, inode)))
 }
 

@@ -85,7 +85,7 @@ impl Flash {
     pub fn forget_clean(&self, extent: Extent) {
         let forgotten = self.with_tables(|tables| {
             // Undrained data is announced before it is mapped, and mapped under this lock.
-            if !self.state.undrained.load(SeqCst) {
+            if self.undrained_bytes() == 0 {
                 self.state
                     .mapped
                     .fetch_add(tables.apply(&[Change::Forget(extent)])? as u64, SeqCst);

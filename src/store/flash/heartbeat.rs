@@ -4,13 +4,16 @@
 //! keeps touching the marker beside the file, which the same server dates by the same clock. A
 //! file that was modified well after the marker's last touch was modified by someone else.
 
-use std::path::{Path, PathBuf};
+use std::fs::File;
+use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
-use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, utimensat};
+use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, UTIME_NOW, futimens, utimensat};
 
 use crate::helper;
+use crate::store::lock::LockFile;
 
 const PERIOD: Duration = Duration::from_millis(250);
 /// How long after its last touch an owner may still have been writing, in nanoseconds. It covers
@@ -19,40 +22,44 @@ pub const GRACE: i64 = 2_000_000_000;
 
 /// Touches a marker until dropped.
 pub struct Heartbeat {
-    marker: PathBuf,
+    /// A touch that fails can only make recovery ask the user.
+    touch: Arc<dyn Fn() + Send + Sync>,
     kept_up: Instant,
     thread: Option<(Sender<()>, helper::Handle<()>)>,
 }
 
-/// A touch that fails can only make recovery ask the user.
-fn touch(marker: &Path) {
-    let now = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
-    let times = Timestamps { last_access: now, last_modification: now };
-    let _ = utimensat(CWD, marker, &times, AtFlags::SYMLINK_NOFOLLOW);
-}
+const NOW: Timespec = Timespec { tv_sec: 0, tv_nsec: UTIME_NOW };
+const TIMES: Timestamps = Timestamps { last_access: NOW, last_modification: NOW };
 
 impl Heartbeat {
-    pub fn start(marker: PathBuf) -> Heartbeat {
-        touch(&marker);
-        let ((alive, ended), path) = (bounded(0), marker.clone());
+    /// For a marker that may be replaced meanwhile.
+    pub fn of_name(marker: PathBuf) -> Heartbeat {
+        Heartbeat::start(move || _ = utimensat(CWD, &marker, &TIMES, AtFlags::SYMLINK_NOFOLLOW))
+    }
+
+    /// For a marker whose directory may be renamed meanwhile.
+    pub fn of_open(marker: Arc<LockFile>) -> Heartbeat {
+        Heartbeat::start(move || _ = futimens::<&File>(&marker, &TIMES))
+    }
+
+    fn start(touch: impl Fn() + Send + Sync + 'static) -> Heartbeat {
+        touch();
+        let ((alive, ended), touch) = (bounded(0), Arc::new(touch));
+        let own = touch.clone();
         // One call to the home file can last far longer than a period.
         let thread = helper::spawn("heartbeat", move || {
             while ended.recv_timeout(PERIOD) == Err(RecvTimeoutError::Timeout) {
-                touch(&path);
+                own();
             }
         });
-        Heartbeat {
-            marker,
-            kept_up: Instant::now(),
-            thread: thread.ok().map(|thread| (alive, thread)),
-        }
+        Heartbeat { touch, kept_up: Instant::now(), thread: thread.ok().map(|it| (alive, it)) }
     }
 
     /// For the writer to call before it writes: a job that was suspended may wake in any order.
     pub fn keep_up(&mut self) {
         if self.kept_up.elapsed() > PERIOD {
             self.kept_up = Instant::now();
-            touch(&self.marker);
+            (self.touch)();
         }
     }
 }

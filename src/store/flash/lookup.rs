@@ -1,6 +1,10 @@
 //! Which entries of the SSD tier stand for a file.
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::{Mutex, PoisonError};
+
+use hashbrown::HashMap;
 
 use super::entry::Entry;
 use super::manifest::Manifest;
@@ -31,6 +35,22 @@ pub fn usable_areas(settings: &Settings) -> Vec<StoredPath> {
         logging::warn_once(format!("{}; going on without {without}", problems.join("; ")));
     }
     in_order(areas)
+}
+
+/// The usable areas, as they were when this process first had all of them. Whoever goes on to use
+/// one checks it again.
+pub fn known_areas(settings: &Settings) -> Vec<StoredPath> {
+    static KNOWN: Mutex<Option<HashMap<Vec<PathBuf>, Vec<StoredPath>>>> = Mutex::new(None);
+    let (mut known, directories) =
+        (KNOWN.lock().unwrap_or_else(PoisonError::into_inner), settings.flash_dirs());
+    let known = known.get_or_insert_default();
+    known.get(directories).cloned().unwrap_or_else(|| {
+        let areas = usable_areas(settings);
+        if areas.len() == directories.len() && directories.iter().all(|it| it.is_absolute()) {
+            known.insert(directories.to_vec(), areas.clone());
+        }
+        areas
+    })
 }
 
 /// The entries that have `key`, whichever of `areas` came first for the job that made them.

@@ -12,8 +12,11 @@ use crate::error::{Error, Result};
 use crate::store::area::{self, Durability, StoredPath};
 use crate::store::{HomeFile, Stamp, names};
 
-/// The version of every stored format of the SSD tier.
+/// The version of the SSD tier's stored formats.
 pub const VERSION: u32 = 1;
+/// That of a job marker, and of a manifest whose data one lists. A release that knows nothing of
+/// other nodes' parts thus leaves them alone.
+pub const JOB_VERSION: u32 = 2;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
@@ -49,6 +52,18 @@ pub struct Undrained {
     pub marked: Vec<StoredPath>,
     /// Why the owner could not drain for its guests.
     pub failure: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub part: Option<PartOf>,
+}
+
+/// Which job marker lists an entry's undrained data, and where.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PartOf {
+    pub marker: u64,
+    pub row: usize,
+    /// Set if the data counts even where the row could not be changed to say so. If it is the row's
+    /// `memory`, the entry has all that the close left there.
+    pub closed: Option<u64>,
 }
 
 #[derive(Deserialize)]
@@ -63,12 +78,17 @@ fn is_torn(bytes: &[u8]) -> bool {
 /// Parses a versioned JSON file. Another version is refused before anything else is looked at.
 pub fn parse_versioned<T: DeserializeOwned>(path: &Path, bytes: &[u8]) -> Result<T> {
     let damaged = |error| Error::about(path, format!("damaged: {error}"));
-    match serde_json::from_slice::<Versioned>(bytes).map_err(damaged)?.version {
-        VERSION => serde_json::from_slice(bytes).map_err(damaged),
+    let mut values = serde_json::Deserializer::from_slice(bytes).into_iter::<Versioned>();
+    let first = values.next().unwrap_or_else(|| serde_json::from_slice(bytes));
+    match first.map_err(damaged)?.version {
+        version @ (VERSION | JOB_VERSION) => serde_json::from_slice(bytes).map_err(|error| {
+            Error::about(path, format!("damaged: {error}, for format version {version}"))
+        }),
         other => Err(Error::about(
             path,
             format!(
-                "has format version {other}, and this slacache reads version {VERSION}; use a newer one"
+                "has format version {other}, and this slacache reads up to version {JOB_VERSION}; \
+                 use a newer one"
             ),
         )),
     }
@@ -92,8 +112,8 @@ impl Manifest {
     pub fn is_damaged(entry: &Entry) -> bool {
         let path = entry.file(Manifest::SUFFIX);
         let Ok(Some((bytes, _))) = area::read(&path) else { return false };
-        let is_foreign =
-            serde_json::from_slice::<Versioned>(&bytes).is_ok_and(|found| found.version != VERSION);
+        let is_foreign = serde_json::from_slice::<Versioned>(&bytes)
+            .is_ok_and(|found| ![VERSION, JOB_VERSION].contains(&found.version));
         !is_foreign && serde_json::from_slice::<Manifest>(&bytes).is_err()
     }
 
@@ -103,8 +123,9 @@ impl Manifest {
         content: Content,
         durability: Durability,
     ) -> Result<()> {
+        let is_part = matches!(content, Content::Undrained(Undrained { part: Some(_), .. }));
         let manifest = Manifest {
-            version: VERSION,
+            version: if is_part { JOB_VERSION } else { VERSION },
             home: StoredPath(home.into()),
             areas: entry.areas.clone(),
             content,
@@ -138,6 +159,10 @@ impl Manifest {
     /// The file, or else whatever has its last name now.
     pub fn home_file(&self) -> HomeFile<'static> {
         HomeFile::named(self.locate().as_deref().unwrap_or(&self.home.0))
+    }
+
+    pub fn part(&self) -> Option<PartOf> {
+        self.undrained()?.part
     }
 
     pub fn undrained(&self) -> Option<&Undrained> {

@@ -16,6 +16,7 @@ use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
 use super::entry::Entry;
+use super::job_marker::JobMarker;
 use super::manifest::{Undrained, VERSION, parse_versioned};
 use crate::comm::Host;
 use crate::error::{Context, Error, Result};
@@ -162,6 +163,9 @@ impl Marker {
         must_be_new: bool,
     ) -> Result<()> {
         match Marker::read(path) {
+            Err(_) if JobMarker::is_at(path) => {
+                return Err(Error::about(home, "another job uses flash for it"));
+            }
             Ok(Some(marker)) if marker.leads_to(entry) && !must_be_new => return Ok(()),
             Ok(Some(marker)) if !marker.leads_to(entry) && marker.file.is_same_file(&file) => {
                 let host = marker.host;

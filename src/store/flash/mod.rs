@@ -1,27 +1,35 @@
 //! The SSD tier: logs of checksummed records, and a table that maps the file onto them.
 //!
-//! A file's *entry* holds either clean data that reads left there or undrained data that writes
-//! did, never both. It belongs to the file, whatever that is called. One open at a time owns it.
+//! A file's *entry* holds clean data, which the home file has too, and undrained data, which it
+//! lacks. It belongs to the file, whatever that is called. One open at a time owns it.
 //! The owner's [`Tier`] makes every change, in one process; all ranks of that node read through
 //! [`Flash`].
 
 pub mod admin;
+pub mod adoption;
 mod append;
 mod claim;
+mod clean;
 mod commit;
 mod conflict;
 mod deletion;
 mod discovery;
+mod durable;
 mod entry;
 mod estimate;
 pub mod glance;
 mod heads;
 mod heartbeat;
+mod holder;
+mod job_marker;
+mod job_recovery;
 mod journal;
 mod log;
 mod lookup;
 mod manifest;
 mod marker;
+mod missing;
+mod pointer;
 mod probe;
 mod rebuilder;
 pub mod recovery;
@@ -31,10 +39,12 @@ mod tables;
 mod tier;
 mod writer;
 
-pub use append::Batch;
+pub use append::{Appending, Batch};
 pub use claim::Claim;
+pub use clean::Retention;
 pub use deletion::Doomed;
 pub use heads::{Heads, Room};
+pub use holder::{HeldRow, Holder, Membership};
 pub use log::Group;
 pub use probe::Probe;
 pub use roster::{Part, Roster, hosts};
@@ -76,7 +86,11 @@ struct Link {
 struct State {
     /// Bytes in the mapping table.
     mapped: AtomicU64,
-    undrained: AtomicBool,
+    /// Those of them that the home file lacks. It rises before they are mapped.
+    undrained: AtomicU64,
+    /// Whether clean data awaits a seal, and the home file's time after the owner last wrote it.
+    unsealed: AtomicBool,
+    last_change: AtomicU64,
     /// Whether a committed journal stands, which a recovery would replay.
     committed: AtomicBool,
     /// Whether another program has changed the home file behind the undrained data.
@@ -147,7 +161,12 @@ impl Flash {
     }
 
     pub fn undrained_bytes(&self) -> u64 {
-        if self.state.undrained.load(SeqCst) { self.state.mapped.load(SeqCst) } else { 0 }
+        self.state.undrained.load(SeqCst)
+    }
+
+    /// For the owner. Others may catch the two counts apart.
+    fn has_clean_data(&self) -> bool {
+        self.state.mapped.load(SeqCst) > self.undrained_bytes()
     }
 
     /// Whether nothing here has yet to go home, or would go there again after a crash.
@@ -186,6 +205,10 @@ impl Flash {
             && self
                 .with_tables(|tables| tables.mappings(extent, 1))
                 .map_or(true, |found| !found.is_empty())
+    }
+
+    pub fn was_ever_full(&self) -> bool {
+        self.state.full_at.load(SeqCst) != 0
     }
 
     /// Whether data found no room a moment ago.
@@ -231,7 +254,7 @@ impl Flash {
             match outcome {
                 Ok(()) => return Ok(missing),
                 Err(_) if self.state.reclaims.load(SeqCst) != reclaims => {}
-                Err(error) if self.state.undrained.load(SeqCst) => return Err(error),
+                Err(error) if self.undrained_bytes() > 0 => return Err(error),
                 Err(error) => {
                     self.give_up(&error);
                     return Ok(pieces.to_vec());

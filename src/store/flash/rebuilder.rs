@@ -4,7 +4,6 @@
 //! from flash while it writes one home.
 
 use std::collections::VecDeque;
-use std::sync::atomic::Ordering::SeqCst;
 
 use super::Tier;
 use super::conflict::Watch;
@@ -20,19 +19,6 @@ use crate::store::{Home, Store, Unstored, io_pool};
 const WINDOW_EXTENTS: usize = 16384;
 /// One is written while two are read, so that no SSD server waits for a slower one.
 const WINDOWS: usize = 3;
-
-/// The first undrained extents from `from` on that fit in `buffer`, and their places in it.
-fn plan_window<'a>(
-    store: &Store,
-    from: u64,
-    buffer: Span<'a>,
-) -> Result<Vec<(Mapping, Piece<'a>)>> {
-    let mappings = store
-        .flash
-        .with_tables(|tables| tables.first_from(from, WINDOW_EXTENTS, buffer.len() as u64))?;
-    let pieces = packed(mappings.iter().map(|mapping| mapping.extent), buffer);
-    Ok(mappings.into_iter().zip(pieces).collect())
-}
 
 /// The pieces that could be read, in order, and why any others could not.
 fn read_window<'a>(
@@ -85,10 +71,24 @@ impl Tier {
         self.last_commit.failure().inspect(|error| self.flash().give_up(error));
     }
 
+    /// The first undrained extents from `from` on that fit in `buffer`, and their places in it.
+    fn plan_window<'a>(&self, from: u64, buffer: Span<'a>) -> Result<Vec<(Mapping, Piece<'a>)>> {
+        let rest = Extent::between(from, Extent::LIMIT);
+        let ranges = self.undrained.overlapping(rest.range());
+        let extents = ranges.map(|range| Extent::from(range.clone()).intersect(rest));
+        let mappings = self
+            .flash()
+            .with_tables(|tables| tables.first_in(extents, WINDOW_EXTENTS, buffer.len() as u64))?;
+        let pieces = packed(mappings.iter().map(|mapping| mapping.extent), buffer);
+        Ok(mappings.into_iter().zip(pieces).collect())
+    }
+
     /// Must precede each change to the home file.
     fn before_changing_home(&mut self) -> Result<()> {
         self.check_conflict()?;
-        if self.last_commit.stands() && !self.last_commit.is_unsettled() {
+        self.check_unsealed()?;
+        let Tier { last_commit, .. } = self;
+        if last_commit.stands() && !(last_commit.is_unsettled() || last_commit.is_part()) {
             self.follow_renames();
             self.last_commit.unsettle()?;
             self.note_commit_failure();
@@ -119,19 +119,35 @@ impl Tier {
         pieces: &[Piece<'_>],
         write: impl FnOnce(&Home, &[Piece<'_>]) -> Result<(), Unstored>,
     ) -> Result<(), Unstored> {
+        self.send_home(&[], pieces, write)
+    }
+
+    /// Writes `older`, which was read from here, and over that `newer`. Both are sorted.
+    fn send_home(
+        &mut self,
+        older: &[Piece<'_>],
+        newer: &[Piece<'_>],
+        write: impl FnOnce(&Home, &[Piece<'_>]) -> Result<(), Unstored>,
+    ) -> Result<(), Unstored> {
+        let pieces = overlay(older, newer);
         if pieces.is_empty() {
             return Ok(());
         }
-        let leave_all = |error| Unstored::from(error).and(pieces);
+        let leave_all = |error| Unstored::from(error).and(&pieces);
         self.before_changing_home().map_err(leave_all)?;
-        let outcome = write(&self.store.home, pieces);
-        let forgotten = match &outcome {
-            Ok(()) => self.forget(runs(pieces).map(reach)),
-            Err(unstored) => self.forget(unstored.others_among(pieces)),
+        let outcome = self.store.change_home(|home| write(home, &pieces)).map_err(leave_all)?;
+        let stored = |pieces: &[Piece<'_>]| match &outcome {
+            Ok(()) => runs(pieces).map(reach).collect(),
+            Err(unstored) => unstored.others_among(pieces),
         };
-        self.note_own_change(|size| size..=size.max(reach(pieces).end()));
+        let noted = match self.retains() {
+            true => self.forget(stored(newer)).and_then(|()| self.take_undrained(&stored(older))),
+            false => self.forget(stored(&pieces)).map(|()| Vec::new()),
+        };
+        let noted = noted.map(|drained| self.note_unsealed(drained));
+        self.note_own_change(|size| size..=size.max(reach(&pieces).end()));
         // While older bytes are mapped here, only the newer ones above can hide them.
-        forgotten.map_err(leave_all).and(outcome)
+        noted.map_err(leave_all).and(outcome)
     }
 
     /// Sends undrained data home until none is left or `go_on`, given the bytes sent so far,
@@ -170,7 +186,7 @@ impl Tier {
                 while let Some(from) = next
                     && let Some(buffer) = idle.pop()
                 {
-                    let wanted = plan_window(store, from, buffer)?;
+                    let wanted = self.plan_window(from, buffer)?;
                     next = wanted.last().map(|(_, piece)| piece.end());
                     reading.extend(
                         next.map(|end| {
@@ -182,7 +198,7 @@ impl Tier {
                 let (older, lost) = window.finish();
                 loss = loss.or(lost);
                 // Newer bytes beyond this window wait, or the next would put older ones over them.
-                self.write_home(&overlay(&older, &take_before(newer, end)))?;
+                self.send_home(&older, &take_before(newer, end), Home::write_back)?;
                 store.stats.drained.add(total_bytes(&older));
                 sent += total_bytes(&older);
                 next = next.filter(|_| go_on(sent));
@@ -198,11 +214,11 @@ impl Tier {
     /// once flash has been short.
     pub fn drain_in_background(&mut self, idle: impl Fn() -> bool) -> Result<bool, Unstored> {
         let store = self.store.clone();
-        let (flash, was_full) = (&store.flash, store.flash.state.full_at.load(SeqCst) != 0);
+        let (flash, was_full) = (&store.flash, store.flash.was_ever_full());
         match self.watch {
             _ if flash.is_drained() => {}
             Watch::Conflict(_) => return Ok(false),
-            Watch::Expecting(home) if !was_full && flash.holds_any(Extent::new(0, home.size)) => {
+            Watch::Expecting(home) if !was_full && self.undrained.overlaps(&(0..home.size)) => {
                 // A recovery would put any change down to this owner, for as long as it lives.
                 if self.last_commit.is_unsettled() {
                     self.commit()?;
@@ -229,7 +245,7 @@ impl Tier {
         let store = &*self.store.clone();
         let window = buffer.slice(0, buffer.len() / WINDOWS);
         while store.flash.undrained_bytes() > 0 {
-            let (pieces, None) = read_window(store, plan_window(store, 0, window)?) else {
+            let (pieces, None) = read_window(store, self.plan_window(0, window)?) else {
                 // The general drain knows what to do about a loss.
                 return self.drain(&[], |_| idle());
             };
@@ -237,7 +253,7 @@ impl Tier {
                 if !idle() {
                     return Ok(());
                 }
-                self.write_home(run)?;
+                self.send_home(run, &[], Home::write_back)?;
                 store.stats.drained.add(total_bytes(run));
             }
         }
@@ -247,7 +263,7 @@ impl Tier {
     /// Cuts or extends the file.
     pub fn resize(&mut self, size: u64) -> Result<()> {
         self.before_changing_home()?;
-        let outcome = self.store.home.resize(size);
+        let outcome = self.store.change_home(|home| home.resize(size)).and_then(|it| it);
         self.note_own_change(|old| old.min(size)..=old.max(size));
         outcome?;
         self.forget([Extent::between(size, Extent::LIMIT)])?;
@@ -256,7 +272,7 @@ impl Tier {
 
     pub fn preallocate(&mut self, size: u64) -> Result<()> {
         self.before_changing_home()?;
-        let outcome = self.store.home.preallocate(size);
+        let outcome = self.store.change_home(|home| home.preallocate(size)).and_then(|it| it);
         self.note_own_change(|old| old..=old.max(size));
         outcome
     }
@@ -264,5 +280,6 @@ impl Tier {
     /// Tells guests, who would otherwise wait, why nothing is being drained.
     pub fn turn_guests_away(&mut self, failure: &Error) {
         let _ = self.last_commit.report(&failure.message);
+        self.store.holder.report(failure);
     }
 }

@@ -1,20 +1,23 @@
 //! What an open does about data that another left undrained: adopt it, send it home, wait for
 //! its owner to, or refuse. It never goes on with old bytes.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::claim::Claim;
+use super::clean::Retention;
 use super::commit::Commit;
 use super::discovery::follow_markers;
 use super::entry::Entry;
 use super::heartbeat::GRACE;
-use super::lookup;
+use super::holder::HeldRow;
+use super::job_marker::Row;
 use super::manifest::{Content, Manifest, Undrained};
 use super::marker::{Amendment, Marker};
 use super::roster::{self, Roster};
 use super::tier::{Lease, Tier};
+use super::{job_recovery, lookup};
 use crate::error::{Context, Error, Kind, Result};
 use crate::settings::{Settings, Size};
 use crate::shm::Arena;
@@ -104,38 +107,50 @@ fn lost(last_name: &Path, undrained_bytes: u64) -> Error {
     Error::new(Kind::Io, message)
 }
 
+pub(super) fn cannot_drain(home: &Path, failure: &str) -> Error {
+    Error::about(home, format!("the job that has it open cannot drain it: {failure}"))
+}
+
+/// The pauses of a wait for a running job.
+pub(super) struct Backoff {
+    home: PathBuf,
+    /// Until the wait has been announced.
+    start: Option<Instant>,
+    pause: Duration,
+}
+
+impl Backoff {
+    pub fn new(home: &Path) -> Backoff {
+        Backoff { home: home.into(), start: Some(Instant::now()), pause: Duration::from_millis(1) }
+    }
+
+    pub fn sleep(&mut self) {
+        if self.start.take_if(|start| start.elapsed() > Duration::from_secs(10)).is_some() {
+            tracing::warn!("waiting for the job that has {} open to drain it", self.home.display());
+        }
+        std::thread::sleep(self.pause);
+        self.pause = (2 * self.pause).min(Duration::from_millis(50));
+    }
+}
+
 /// Waits until the entry has nothing undrained or `claim` owns it. Returns its manifest.
 fn wait_for_owner(
     entry: &Entry,
     home: Option<&HomeFile<'_>>,
     claim: &mut Claim,
 ) -> Result<Option<Manifest>> {
-    let (start, mut pause, mut warned) = (Instant::now(), Duration::from_millis(1), false);
+    let mut pause = None;
     loop {
         let owner = claim.try_to_own()?;
         let manifest = read_manifest(entry, home, owner)?;
         match manifest.as_ref().and_then(|manifest| Some((&manifest.home.0, manifest.undrained()?)))
         {
             Some((home, Undrained { failure: Some(failure), .. })) if !owner => {
-                return Err(Error::about(
-                    home,
-                    format!("the job that has it open cannot drain it: {failure}"),
-                ));
+                return Err(cannot_drain(home, failure));
             }
-            Some((home, _)) if !owner => {
-                if start.elapsed() > Duration::from_secs(10)
-                    && !std::mem::replace(&mut warned, true)
-                {
-                    tracing::warn!(
-                        "waiting for the job that has {} open to drain it",
-                        home.display()
-                    );
-                }
-            }
+            Some((home, _)) if !owner => pause.get_or_insert_with(|| Backoff::new(home)).sleep(),
             _ => return Ok(manifest),
         }
-        std::thread::sleep(pause);
-        pause = (2 * pause).min(Duration::from_millis(50));
     }
 }
 
@@ -149,6 +164,9 @@ pub(super) fn resolve(
     progress: Progress<'_>,
 ) -> Result<u64> {
     let manifest = Manifest::read(entry).ok().flatten();
+    if let Some(manifest) = manifest.as_ref().filter(|manifest| manifest.part().is_some()) {
+        return job_recovery::resolve(entry, manifest, home, choice, progress);
+    }
     let stamp = manifest.as_ref().and_then(Manifest::undrained).map(|undrained| undrained.stamp);
     let Some((manifest, stamp)) =
         manifest.zip(stamp).filter(|(_, stamp)| Roster::lists(entry, stamp))
@@ -184,27 +202,56 @@ pub(super) fn resolve_entry(
     }
     let Some(manifest) = wait_for_owner(entry, home, &mut claim)? else { return Ok(0) };
     let Some(undrained) = manifest.undrained() else { return Ok(0) };
+    if undrained.part.is_some() {
+        drop(claim);
+        return job_recovery::resolve(entry, &manifest, home, choice, progress);
+    }
     let (entry, home) =
         (manifest.entry(entry), home.cloned().unwrap_or_else(|| manifest.home_file()));
     if choice == Choice::Discard || home.succeeds(&undrained.stamp, &manifest.home.0) {
         return discard(&entry, &home, undrained).map(|()| undrained.bytes);
     }
+    send_home(claim, &manifest, &entry, &home, choice, None, progress)
+}
+
+/// Drains `entry`, which `claim` owns, unless its file has changed or gone. A part of a job marker
+/// comes with its `row`. Returns the bytes sent.
+pub(super) fn send_home(
+    claim: Claim,
+    manifest: &Manifest,
+    entry: &Entry,
+    home: &HomeFile<'_>,
+    choice: Choice,
+    row: Option<HeldRow>,
+    progress: Progress<'_>,
+) -> Result<u64> {
+    let undrained = manifest.undrained().expect("the caller has found some");
     if choice == Choice::Force && home.stamp()?.is_none() {
-        check_reach(&entry, &home)?;
+        check_reach(entry, home)?;
         // Its old mode is unknown, and the data has been private so far.
         area::private_file().create(true).open(&home.path).context("create", &home.path)?;
         area::sync_directory(home.directory())?;
     }
     let now = home.stamp()?;
-    let allowed = choice == Choice::Force || fits(&entry, &manifest, &home.path, now);
-    let stamp = now.filter(|_| allowed).ok_or_else(|| match now {
-        Some(now) if now.is_same_file(&undrained.stamp) => conflict(&home.path, undrained.bytes),
-        _ => lost(&home.path, undrained.bytes),
+    let is_found = now.is_some_and(|now| now.is_same_file(&undrained.stamp));
+    let mut row = row;
+    let allowed = match (&mut row, now) {
+        (Some(row), Some(now)) if choice == Choice::Force => {
+            row.set(Row { conflict: false, ..row.row.clone() }.with_stamp(now)).map(|()| true)?
+        }
+        _ if choice == Choice::Force => true,
+        (Some(row), _) => is_found && row.fits(|| Ok(home.stamp()?.unwrap_or_default()))?,
+        (None, _) if undrained.part.is_some() => return Err(job_recovery::unlisted(&home.path)),
+        (None, _) => fits(entry, manifest, &home.path, now),
+    };
+    let stamp = now.filter(|_| allowed).ok_or_else(|| match is_found {
+        true => conflict(&home.path, undrained.bytes),
+        false => lost(&home.path, undrained.bytes),
     })?;
-    check_reach(&entry, &home)?;
-    let lease =
-        Lease { claim, entry, home: home.path.clone(), stamp, content: manifest.content.clone() };
-    drain(lease, &home, &mut |sent| progress(sent, undrained.bytes)).map(|()| undrained.bytes)
+    check_reach(entry, home)?;
+    let (entry, content) = (entry.clone(), manifest.content.clone());
+    let lease = Lease { claim, entry, home: home.path.clone(), stamp, content };
+    drain(lease, row, home, &mut |sent| progress(sent, undrained.bytes)).map(|()| undrained.bytes)
 }
 
 fn check_reach(entry: &Entry, home: &HomeFile<'_>) -> Result<()> {
@@ -224,7 +271,12 @@ fn discard(entry: &Entry, home: &HomeFile<'_>, undrained: &Undrained) -> Result<
     Ok(())
 }
 
-fn drain(lease: Lease, home: &HomeFile<'_>, progress: &mut dyn FnMut(u64)) -> Result<()> {
+fn drain(
+    lease: Lease,
+    row: Option<HeldRow>,
+    home: &HomeFile<'_>,
+    progress: &mut dyn FnMut(u64),
+) -> Result<()> {
     let mut access = home.access_to_write()?;
     access.open(rustix::fs::OFlags::empty()).map_err(|error| {
         Error::new(error.kind, format!("{error}; it must be writable to take its undrained data"))
@@ -232,16 +284,27 @@ fn drain(lease: Lease, home: &HomeFile<'_>, progress: &mut dyn FnMut(u64)) -> Re
     access.find_parts()?;
     let settings = Settings { ssd_capacity: Some(Size(0)), ..Settings::default() };
     let store = Arc::new(Store::new(&mut Arena::create()?, access, &settings)?);
+    // Other parts may change the home file long after this one has left its stamp.
+    let is_whole = match &row {
+        Some(row) => row.marker.rows()?.iter().flatten().filter(|row| row.has_data()).count() == 1,
+        None => !Roster::lists(&lease.entry, &lease.stamp),
+    };
+    row.into_iter().for_each(|row| store.holder.adopt(row));
     let mut tier = Tier::new(store.clone(), lease, &settings, 16 << 20, 0)?;
+    tier.set_retention(if is_whole { Retention::Alone } else { Retention::Off });
     let outcome = tier.drain(&[], |sent| {
         progress(sent);
         true
     });
     if outcome.is_err() {
         // Records how far the drain got, and settles the stamp again.
+        let _ = store.sync_home();
         let _ = tier.rescue();
+    } else {
+        let _ = tier.seal();
     }
     tier.close();
+    store.holder.release(&store.home, || false);
     outcome.map_err(|unstored| unstored.error).and(store.home.rejections.report())
 }
 
@@ -263,6 +326,8 @@ pub enum Entering {
     AtOpen,
     /// The same, but for this entry's own data, which is left for the new owner.
     Adopting,
+    /// The same for a part of the job marker that this open has taken over.
+    AdoptingPart,
     /// Other entries are left alone. They may be those of other nodes, whose close has just failed
     /// as this node's has.
     Late,
@@ -303,8 +368,12 @@ pub fn enter(
         let content = match manifest {
             None => Content::Empty,
             Some(manifest) => match manifest.undrained() {
+                Some(Undrained { part: Some(_), .. }) if when == Entering::AdoptingPart => {
+                    manifest.content
+                }
                 Some(undrained)
                     if when != Entering::Adopting
+                        || undrained.part.is_some()
                         || manifest.areas != entry.areas
                         || home.succeeds(&undrained.stamp, &manifest.home.0)
                         || !fits(&entry, &manifest, &home.path, Some(stamp)) =>

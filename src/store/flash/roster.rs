@@ -32,7 +32,7 @@ pub struct Part {
     pub host: String,
     /// `None` if the node could not keep it.
     entry: Option<Entry>,
-    bytes: u64,
+    pub(super) bytes: u64,
     /// Whether a recovery has begun to send it home, and has not said how that ended.
     begun: bool,
 }
@@ -58,12 +58,16 @@ pub struct Roster {
     file: Stamp,
     /// Whether all hosts see the same flash.
     shared: bool,
-    parts: Vec<Part>,
+    pub(super) parts: Vec<Part>,
+}
+
+pub fn hosts<'a>(parts: impl Iterator<Item = &'a Part>) -> String {
+    host_list(parts.map(|part| &*part.host))
 }
 
 /// Names a few hosts, since MPI cuts long messages short.
-pub fn hosts<'a>(parts: impl Iterator<Item = &'a Part>) -> String {
-    let mut names: Vec<&str> = parts.map(|part| &*part.host).collect();
+pub(super) fn host_list<'a>(names: impl Iterator<Item = &'a str>) -> String {
+    let mut names: Vec<&str> = names.collect();
     names.dedup();
     let more = names.split_off(names.len().min(4)).len();
     names.join(", ") + &if more > 0 { format!(" and {more} more") } else { String::new() }
@@ -79,7 +83,7 @@ impl Roster {
     }
 
     /// The list in `directory`, if it is about `file`.
-    fn read(directory: &Path, file: &Stamp) -> Result<Option<Roster>> {
+    pub(super) fn read(directory: &Path, file: &Stamp) -> Result<Option<Roster>> {
         let path = Roster::path(directory, file.inode);
         let Some((bytes, _)) = area::read(&path)? else { return Ok(None) };
         Ok(Some(parse_versioned(&path, &bytes)?).filter(|it: &Roster| it.file.is_same_file(file)))

@@ -10,6 +10,7 @@ use hashbrown::{HashMap, HashSet};
 use super::claim::Claim;
 use super::entry::Entry;
 use super::estimate::Estimate;
+use super::job_recovery;
 use super::log::{Log, RECORD, segment_in};
 use super::manifest::{Content, Manifest};
 use super::marker::Marker;
@@ -168,13 +169,15 @@ impl Space {
     /// Its owner finds the segment gone, and forgets what it held.
     fn evict(&self, holding: &Holding, last: bool) -> Result<bool> {
         let other = Entry { key: holding.key.clone(), areas: self.entry.areas.clone() };
-        let Some(_claim) = Claim::if_idle(&other)? else { return Ok(false) };
-        // With no manifest here, the entry is run from another first directory.
-        let Some(manifest) =
-            Manifest::read(&other)?.filter(|manifest| manifest.undrained().is_none())
-        else {
-            return Ok(false);
+        let Some(claim) = Claim::if_idle(&other)? else { return Ok(false) };
+        // With no manifest here, the entry is run from another first directory, or has just gone whole.
+        let Some(manifest) = Manifest::read(&other)? else {
+            let log = Log::new(other.clone());
+            return Ok((0..other.areas.len()).all(|at| !log.path((at, holding.segment)).exists()));
         };
+        if manifest.undrained().is_some() {
+            return job_recovery::drop_if_discarded(&other, &manifest, &claim);
+        }
         if last {
             Marker::remove_leftovers(&manifest.home.0, &other)?;
         }

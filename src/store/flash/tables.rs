@@ -42,7 +42,7 @@ struct Value {
 
 impl Mapping {
     /// The part that lies in `extent`, which it must overlap.
-    fn clipped(self, extent: Extent) -> Mapping {
+    pub fn clipped(self, extent: Extent) -> Mapping {
         let part = self.extent.intersect(extent);
         Mapping {
             extent: part,
@@ -218,27 +218,37 @@ impl Tables {
         self.read(self.mapping, |cursor| overlapping(cursor, extent, most))
     }
 
-    /// The first mappings from `offset` on: at most `most`, of at most `bytes` in all.
-    pub fn first_from(&self, offset: u64, most: usize, bytes: u64) -> Result<Vec<Mapping>> {
-        let (mut found, mut total) = (Vec::new(), 0);
+    /// The first mappings in the sorted `extents`, cut to them: at most `most`, of at most `bytes`
+    /// in all.
+    pub fn first_in(
+        &self,
+        extents: impl Iterator<Item = Extent>,
+        most: usize,
+        mut bytes: u64,
+    ) -> Result<Vec<Mapping>> {
+        let (mut found, mut is_full) = (Vec::new(), false);
         self.read(self.mapping, |cursor| {
-            scan(cursor, offset, |end, value| {
-                let mapping = Mapping::decode(end, value);
-                total += mapping.extent.len;
-                found.extend((total <= bytes).then_some(mapping));
-                total < bytes && found.len() < most
-            })
+            for extent in extents {
+                scan(cursor, extent.offset, |end, value| {
+                    let mapping = Mapping::decode(end, value);
+                    if mapping.extent.offset >= extent.end() {
+                        return false;
+                    }
+                    let mapping = mapping.clipped(extent);
+                    is_full = found.len() == most || mapping.extent.len > bytes;
+                    if !is_full {
+                        bytes -= mapping.extent.len;
+                        found.push(mapping);
+                    }
+                    !is_full
+                })?;
+                if is_full {
+                    break;
+                }
+            }
+            Ok(())
         })?;
         Ok(found)
-    }
-
-    /// The end of the last mapped byte, or 0.
-    pub fn mapped_end(&self) -> Result<u64> {
-        self.read(self.mapping, |cursor| match cursor.get(None, None, lmdb_sys::MDB_LAST) {
-            Ok((key, _)) => Ok(key.map_or(0, end_in)),
-            Err(lmdb::Error::NotFound) => Ok(0),
-            Err(error) => Err(error),
-        })
     }
 
     pub fn for_each_mapping(&self, mut visit: impl FnMut(Mapping)) -> Result<()> {
@@ -362,10 +372,6 @@ impl Tables {
             Ok(taken.into_iter().map(|(part, _)| part).collect())
         })
     }
-
-    pub fn clear_mappings(&mut self) -> Result<()> {
-        self.write(|transaction| transaction.clear_db(self.mapping))
-    }
 }
 
 #[cfg(test)]
@@ -406,7 +412,8 @@ mod tests {
             prop_assert_eq!(gaps, (10..130).filter(|&byte| model[byte as usize].is_none()).collect::<Vec<_>>());
             prop_assert_eq!(mapped as usize, model.iter().flatten().count());
             let last = model.iter().rposition(Option::is_some);
-            prop_assert_eq!(tables.mapped_end().unwrap(), last.map_or(0, |byte| byte as u64 + 1));
+            let all = tables.first_in([Extent::ALL].into_iter(), usize::MAX, u64::MAX).unwrap();
+            prop_assert_eq!(all.last().map(|it| it.extent.end()), last.map(|byte| byte as u64 + 1));
         }
     }
 

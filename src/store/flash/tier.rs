@@ -1,15 +1,15 @@
 //! The owner's side of an entry: taking it over, keeping it current, and leaving it in order.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
 use hashbrown::HashSet;
+use rangemap::RangeSet;
 
 use super::claim::Claim;
-use super::commit::{Commit, Occasion};
+use super::clean::Freshness;
+use super::commit::Commit;
 use super::conflict::Watch;
 use super::entry::{Entry, TABLES};
 use super::log::{Log, RECORD, segment_in};
@@ -18,10 +18,9 @@ use super::marker::Marker;
 use super::tables::{Change, Tables};
 use super::writer::Writer;
 use super::{Flash, Heads, Link};
-use crate::clock::Moment;
 use crate::error::{Context, Result};
 use crate::extent::Extent;
-use crate::settings::Settings;
+use crate::settings::{Admit, Settings};
 use crate::store::area::{self, Durability};
 use crate::store::{Stamp, Store};
 
@@ -57,13 +56,12 @@ pub struct Tier {
     pub(super) writer: Writer,
     pub(super) last_commit: Commit,
     pub(super) watch: Watch,
-    /// The home file that clean data is a copy of, or that the last commit was made on.
-    pub(super) stamp: Stamp,
-    /// From then on, any write to the home file shows in its stamp.
-    trusted_from: Moment,
+    /// The mapped bytes that the home file lacks. All others are clean.
+    pub(super) undrained: RangeSet<u64>,
+    pub(super) freshness: Freshness,
     /// Whether anything was stored, so that close has work to do.
     pub(super) has_files: bool,
-    changed: bool,
+    pub(super) changed: bool,
     pub(super) most_entries: u64,
     /// Work space: records on their way in, or two windows on their way home.
     pub(super) buffer: Vec<u8>,
@@ -102,16 +100,17 @@ impl Tier {
             Tables::create(saved.as_deref(), table_memory + changes.len() as u64 * ENTRY_COST)?;
         changes.chunks(8192).try_for_each(|changes| tables.apply(changes).map(drop))?;
         let mut writer = Writer::new(entry.clone(), settings.ssd_capacity.map(|size| size.0));
-        let mut mapped = 0;
+        let (mut mapped, mut undrained) = (0, RangeSet::new());
         tables.for_each_mapping(|mapping| {
             writer.adopt(mapping.record);
             mapped += mapping.extent.len;
+            undrained.extend(made.is_some().then(|| mapping.extent.range()));
         })?;
 
         let flash = &store.flash;
         *flash.tables.lock() = Some(tables);
         flash.log.get_or_init(|| Log::new(entry.clone()));
-        flash.state.undrained.store(made.is_some(), SeqCst);
+        flash.state.undrained.store(if made.is_some() { mapped } else { 0 }, SeqCst);
         flash.state.committed.store(made.is_some(), SeqCst);
         flash.state.mapped.store(mapped, SeqCst);
         if let Content::Clean { lifted: Some(lifted), .. } = content {
@@ -124,15 +123,13 @@ impl Tier {
         let mut tier = Tier {
             entry: entry.clone(),
             writer,
-            watch: made.as_ref().map_or(Watch::Off, |_| Watch::Expecting(stamp)),
+            watch: match &made {
+                Some(made) if made.part.is_none() => Watch::Expecting(stamp),
+                _ => Watch::Off,
+            },
             last_commit: Commit::new(entry.clone(), home, made),
-            stamp,
-            // Whoever stored the data has waited already.
-            trusted_from: Moment::now().after(if mapped > 0 {
-                Duration::ZERO
-            } else {
-                stamp.blind_time()
-            }),
+            undrained,
+            freshness: Freshness::new(stamp, mapped > 0, settings.admit == Admit::All),
             has_files: entry.file(Manifest::SUFFIX).exists(),
             changed: false,
             most_entries: table_memory / ENTRY_COST,
@@ -196,24 +193,18 @@ impl Tier {
 
     /// Whether no other open could write the home file, or is waiting to read it.
     pub fn is_alone(&self) -> bool {
-        !(self.has_guests() || self.store.home.has_other_writers())
+        let Store { home, holder, .. } = &*self.store;
+        !(self.has_guests() || holder.has_guests() || home.has_other_writers())
     }
 
-    /// Whether a sync may leave data here: every later open must come across its marker. That lies
-    /// beside one name, so the file must have exactly one, and one that can be found.
+    /// Whether a sync may leave data here.
     pub fn may_keep_data(&mut self) -> bool {
-        self.is_alone()
-            && self.store.home.metadata().is_ok_and(|file| file.nlink() == 1)
-            && self.follow_renames()
+        self.is_alone() && self.store.home.has_one_name() && self.follow_renames()
     }
 
     /// Brings the home file's name up to date. Returns whether it has one.
     pub(super) fn follow_renames(&mut self) -> bool {
-        // The name goes into the manifest, so it must hold in other processes too.
-        let is_lasting = |home: &PathBuf| home.is_absolute() && !home.starts_with("/proc");
-        let Some(home) = self.store.home.present_path().filter(is_lasting) else {
-            return false;
-        };
+        let Some(home) = self.store.home.lasting_path() else { return false };
         self.last_commit.rename(home);
         true
     }
@@ -224,31 +215,66 @@ impl Tier {
     }
 
     /// The end of the last undrained byte.
-    pub fn undrained_end(&self) -> Result<u64> {
-        match self.flash().undrained_bytes() {
-            0 => Ok(0),
-            _ => self.flash().with_tables(|tables| tables.mapped_end()),
-        }
+    pub fn undrained_end(&self) -> u64 {
+        self.undrained.last().map_or(0, |last| last.end)
     }
 
+    /// Whether a crash would lose none of the undrained data.
+    pub fn is_all_committed(&self) -> bool {
+        self.undrained.is_empty() || self.last_commit.is_current()
+    }
+
+    pub fn has_undrained_in(&self, extent: Extent) -> bool {
+        self.undrained.overlaps(&extent.range())
+    }
+
+    /// In file order.
+    pub fn undrained_extents(&self) -> impl Iterator<Item = Extent> {
+        self.undrained.iter().cloned().map(Extent::from)
+    }
+
+    /// Changes the mapping table alone.
     pub(super) fn apply(&mut self, changes: &[Change]) -> Result<()> {
         let flash = &self.store.flash;
-        let entries = flash.with_tables(|tables| {
+        flash.with_tables(|tables| {
             // Under the lock, so that no reader sees the table and the count disagree.
             flash.state.mapped.fetch_add(tables.apply(changes)? as u64, SeqCst);
-            tables.entries()
+            Ok(())
         })?;
-        self.last_commit.note(changes, entries);
         self.changed = true;
         Ok(())
     }
 
+    /// Notes for the next commit that `changes` have been made to the undrained data.
+    pub(super) fn journal(&mut self, changes: &[Change]) -> Result<()> {
+        if self.last_commit.stands() {
+            self.last_commit.note(changes, self.store.flash.with_tables(|it| it.entries())?);
+        }
+        Ok(())
+    }
+
+    /// Counts `extents` as undrained no longer, and returns the parts that were.
+    pub(super) fn take_undrained(&mut self, extents: &[Extent]) -> Result<Vec<Extent>> {
+        let mut taken = Vec::new();
+        for &extent in extents.iter().filter(|extent| !extent.is_empty()) {
+            let parts = self.undrained.overlapping(extent.range());
+            taken.extend(parts.map(|part| Extent::from(part.clone()).intersect(extent)));
+            self.undrained.remove(extent.range());
+        }
+        self.flash().state.undrained.fetch_sub(taken.iter().map(|it| it.len).sum(), SeqCst);
+        self.journal(&Vec::from_iter(taken.iter().copied().map(Change::Forget)))?;
+        Ok(taken)
+    }
+
     /// Drops what is mapped in `extents`, because the home file is current there.
     pub fn forget(&mut self, extents: impl IntoIterator<Item = Extent>) -> Result<()> {
-        if self.flash().is_empty() {
+        let extents: Vec<_> = extents.into_iter().filter(|extent| !extent.is_empty()).collect();
+        if self.flash().is_empty() || extents.is_empty() {
             return Ok(());
         }
-        self.apply(&extents.into_iter().map(Change::Forget).collect::<Vec<_>>())
+        self.apply(&Vec::from_iter(extents.iter().copied().map(Change::Forget)))?;
+        extents.iter().for_each(|&extent| self.freshness.forget(extent));
+        self.take_undrained(&extents).map(drop)
     }
 
     /// Drops whole segments of clean data.
@@ -264,44 +290,6 @@ impl Tier {
         })?;
         self.forget(held)?;
         self.writer.remove(&self.store.flash, segments)
-    }
-
-    /// Drops all clean data. Its extents stay critical, and can be fetched again.
-    pub fn drop_clean(&mut self) -> Result<()> {
-        let flash = &self.store.flash;
-        if flash.is_empty() || flash.undrained_bytes() > 0 {
-            return Ok(());
-        }
-        flash.with_tables(|tables| {
-            let mut extents = Vec::new();
-            tables.for_each_mapping(|mapping| mapping.extent.append_to(&mut extents))?;
-            tables.clear_mappings()?;
-            flash.state.mapped.store(0, SeqCst);
-            tables.mark_critical(&extents)
-        })?;
-        self.changed = true;
-        self.reclaim()
-    }
-
-    /// Drops clean data if the home file has changed, and returns whether it has.
-    pub fn revalidate(&mut self) -> Result<bool> {
-        let stamp = self.store.home.stamp()?;
-        if stamp == self.stamp {
-            return Ok(false);
-        }
-        self.drop_clean()?;
-        (self.stamp, self.trusted_from) = (stamp, Moment::now().after(stamp.blind_time()));
-        Ok(true)
-    }
-
-    /// The home file that clean data is a copy of.
-    pub fn stamp(&self) -> Stamp {
-        self.stamp
-    }
-
-    /// Only what is read from this moment on may be kept as clean data.
-    pub fn trusted_from(&self) -> Moment {
-        self.trusted_from
     }
 
     /// Notes extents that should be here and are not.
@@ -322,8 +310,15 @@ impl Tier {
         Ok(extents)
     }
 
-    /// Gives up the segments that nothing maps to.
+    /// Ends a commit whose data is all home, and gives up the segments that nothing maps to.
     pub fn reclaim(&mut self) -> Result<()> {
+        if self.last_commit.stands() && self.undrained.is_empty() {
+            self.commit()?;
+        }
+        self.remove_dead_segments()
+    }
+
+    pub(super) fn remove_dead_segments(&mut self) -> Result<()> {
         let mut live = HashSet::new();
         self.flash().with_tables(|tables| {
             tables.for_each_mapping(|mapping| _ = live.insert(mapping.record.segment))?;
@@ -333,9 +328,7 @@ impl Tier {
         })?;
         let mut dead = self.writer.segments();
         dead.retain(|segment| !live.contains(segment));
-        if self.last_commit.stands() && live.is_empty() {
-            self.commit()?;
-        } else if self.last_commit.stands() && !dead.is_empty() && self.commit().is_err() {
+        if dead.is_empty() || self.last_commit.stands() && self.commit().is_err() {
             // The journal that stands still needs them. The next sync meets the failure again.
             return Ok(());
         }
@@ -345,69 +338,17 @@ impl Tier {
         Ok(())
     }
 
-    /// Makes all that this tier holds durable, and findable by every later open.
-    pub fn commit(&mut self) -> Result<()> {
-        self.check_conflict()?;
-        if self.store.home.is_unsynced() {
-            // A file server may date this owner's writes only now.
-            let synced = self.store.home.sync();
-            self.note_own_change(|size| size..=size);
-            synced?;
-        }
-        self.store.home.sync()?;
-        self.commit_on(Occasion::Sync)?;
-        self.check_conflict()
-    }
-
-    /// Commits as well as it can be done while the home file system is failing.
-    pub fn rescue(&mut self) -> Result<()> {
-        // Data that was drained and may not be durable is still in the journal that stands.
-        match self.store.home.sync() {
-            Err(error) if self.last_commit.stands() => Err(error),
-            _ => self.commit_on(Occasion::Rescue),
-        }
-    }
-
-    fn commit_on(&mut self, occasion: Occasion) -> Result<()> {
-        let store = self.store.clone();
-        let flash = &store.flash;
-        let bytes = flash.undrained_bytes();
-        if bytes > 0 || self.last_commit.stands() {
-            self.follow_renames();
-        }
-        if bytes == 0 {
-            self.set_watch(Watch::Off);
-            self.last_commit.withdraw()?;
-            flash.state.committed.store(false, SeqCst);
-            self.note_commit_failure();
-            return Ok(());
-        }
-        self.writer.sync(flash).inspect_err(|error| flash.give_up(error))?;
-        self.revalidate()?;
-        // A stamp that this owner has not checked could hide another program's change.
-        let stamp = match self.watch {
-            Watch::Off => self.stamp,
-            Watch::Expecting(known) | Watch::Conflict(known) => known,
-        };
-        let table = || {
-            let mut changes = Vec::new();
-            flash.with_tables(|tables| {
-                tables.for_each_mapping(|mapping| changes.push(Change::Map(mapping)))
-            })?;
-            Ok(changes)
-        };
-        flash.state.committed.store(true, SeqCst);
-        self.last_commit
-            .make(stamp, bytes, occasion, table)
-            .inspect_err(|_| self.note_commit_failure())?;
-        // Any write after we return must show in the stamp.
-        std::thread::sleep(self.trusted_from.since(Moment::now()));
-        Ok(())
-    }
-
     /// Leaves the entry for the next open. Undrained data must have been committed.
     pub fn close(mut self) {
         if let Err(error) = self.leave() {
+            self.flash().give_up(&error);
+        }
+    }
+
+    /// Drops everything, for a file that has been deleted.
+    pub fn abandon(mut self) {
+        let dropped = self.forget([Extent::ALL]).and_then(|()| self.withdraw());
+        if let Err(error) = dropped.and_then(|()| self.remove_all()) {
             self.flash().give_up(&error);
         }
     }
@@ -423,21 +364,25 @@ impl Tier {
 
     fn leave(&mut self) -> Result<()> {
         if self.last_commit.stands() {
+            // A manifest lists undrained data or clean data, never both.
+            self.drop_clean()?;
             return self.writer.finish(&self.store.flash);
         }
         if self.has_files {
             self.follow_renames();
             Marker::remove_leftovers(self.last_commit.home(), &self.entry)?;
         }
+        self.drop_unsealed()?;
         self.revalidate()?;
-        if self.flash().state.thinned.load(SeqCst) {
-            self.changed = true;
-            self.reclaim()?;
+        self.changed |= self.flash().state.thinned.load(SeqCst);
+        if self.changed {
+            self.remove_dead_segments()?;
         }
         let flash = &self.store.flash;
         let worth_keeping = flash.is_usable()
             && flash.undrained_bytes() == 0
-            && flash.with_tables(|tables| tables.entries())? > 0;
+            && flash.with_tables(|tables| tables.entries())? > 0
+            && !self.store.home.is_deleted();
         if !worth_keeping {
             return if self.has_files { self.remove_all() } else { Ok(()) };
         }
@@ -452,10 +397,10 @@ impl Tier {
                 .context("create", &path)?;
             std::io::Write::write_all(&mut file, &saved).context("write", &path)?;
             let count =
-                |heads: Heads| flash.with_tables(|tables| heads.count(tables, self.stamp.size));
+                |heads: Heads| flash.with_tables(|tables| heads.count(tables, self.stamp().size));
             let lifted = flash.heads().map(count).transpose()?;
             let content =
-                Content::Clean { stamp: self.stamp, tables_crc: crc32fast::hash(&saved), lifted };
+                Content::Clean { stamp: self.stamp(), tables_crc: crc32fast::hash(&saved), lifted };
             Manifest::write(&self.entry, self.last_commit.home(), content, Durability::Expendable)?;
         }
         Ok(())

@@ -21,6 +21,8 @@ static void draw_home(Config *config)
         hint(config, "slacache_hdd_bandwidth", "50M");
         hint(config, "slacache_hdd_servers", ONE_OF("1", "8"));
         hint(config, "slacache_hdd_stripe", "64K");
+        if (chance(70))
+            hint(config, "slacache_page_cache", "off");
     }
 }
 
@@ -49,13 +51,16 @@ static void draw_flash(Config *config)
     hint(config, "slacache_layout", "none");
     if (percentile < 50) {
         hint(config, "slacache_ssd_dirs", "none");
+        config->defers = chance(30);
+        if (config->defers)
+            hint(config, "slacache_drain", "background");
         return;
     }
     hint(config, "slacache_admit", ONE_OF("all", "selective"));
     hint(config, "slacache_ssd_capacity", ONE_OF("512K", "1M", "2M", "64M"));
-    config->lazy = chance(40);
-    if (config->lazy)
-        hint(config, "slacache_drain", "lazy");
+    config->defers = chance(60);
+    if (config->defers)
+        hint(config, "slacache_drain", ONE_OF("lazy", "background"));
     if (chance(20)) {
         hint(config, "slacache_lift", "always");
         hint(config, "slacache_segment_head", "8K");

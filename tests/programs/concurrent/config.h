@@ -18,7 +18,9 @@ typedef struct {
     int64_t size_limit;
     /* Whether ranks also open the file alone, beside the open by all. */
     bool private_opens;
-    bool sync_visibility, lazy, placed;
+    bool sync_visibility, placed;
+    /* Whether a close may leave the home file incomplete: drain is lazy or background. */
+    bool defers;
     Hint hints[MOST_HINTS];
     int hint_count;
 } Config;

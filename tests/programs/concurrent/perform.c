@@ -3,12 +3,16 @@
 #include "perform.h"
 
 #include <inttypes.h>
+#include <limits.h>
 #include <time.h>
 
 #include "image.h"
 
 static const Script *script;
+/* The file takes these names in turn, from the first. */
+static char names[2][PATH_MAX];
 static const char *name;
+static bool exists;
 static MPI_File files[OPENS];
 /* The step under way. */
 static int current;
@@ -44,7 +48,8 @@ static void open_with_hints(Open open, bool drains)
         MPI_Info_set(info, "romio_cb_write", "disable");
     }
     MPI_Comm comm = open == SHARED ? MPI_COMM_WORLD : MPI_COMM_SELF;
-    int mode = MPI_MODE_RDWR | (current == 0 ? MPI_MODE_CREATE | MPI_MODE_EXCL : 0);
+    int mode = MPI_MODE_RDWR | (exists ? 0 : MPI_MODE_CREATE | MPI_MODE_EXCL);
+    exists = true;
     succeed(MPI_File_open(comm, name, mode, info, &files[open]));
     MPI_Info_free(&info);
 }
@@ -138,9 +143,9 @@ static void check_size(const Step *step)
     char why[80];
     MPI_Offset size;
     succeed(MPI_File_get_size(files[step->open], &size));
-    snprintf(why, sizeof why, "the size is %" PRId64 ", and will end at %" PRId64, (int64_t) size,
-             script->final_size);
-    if (size < step->value || size > script->final_size)
+    snprintf(why, sizeof why, "the size is %" PRId64 ", and never exceeds %" PRId64, (int64_t) size,
+             script->largest_size);
+    if (size < step->value || size > script->largest_size)
         fail_step(why);
 }
 
@@ -150,6 +155,26 @@ static void sync_file(Open open)
     /* This visibility promises only what MPI does, which takes a sync of each open. */
     if (open == SHARED && script->config.sync_visibility && files[PRIVATE] != MPI_FILE_NULL)
         succeed(MPI_File_sync(files[PRIVATE]));
+}
+
+static void rename_file(int by)
+{
+    const char *old = name;
+    name = names[name == names[0]];
+    MPI_Barrier(MPI_COMM_WORLD);
+    if (rank == by && rename(strchr(old, ':') + 1, strchr(name, ':') + 1) != 0)
+        fail_step("the file cannot be renamed");
+    MPI_Barrier(MPI_COMM_WORLD);
+}
+
+static void delete_file(int by)
+{
+    MPI_Barrier(MPI_COMM_WORLD);
+    if (rank == by)
+        succeed(MPI_File_delete(name, MPI_INFO_NULL));
+    MPI_Barrier(MPI_COMM_WORLD);
+    exists = false;
+    image_reset(script);
 }
 
 static void perform_step(const Step *step)
@@ -183,6 +208,12 @@ static void perform_step(const Step *step)
     case CLOSE:
         succeed(MPI_File_close(&files[step->open]));
         break;
+    case RENAME:
+        rename_file(step->value);
+        break;
+    case DELETE:
+        delete_file(step->value);
+        break;
     case PAUSE:
         nanosleep(&(struct timespec) {.tv_nsec = step->value * 1000000}, NULL);
         break;
@@ -194,7 +225,10 @@ void perform(const Script *new_script, const char *new_name)
     /* Each file that includes support.h has its own copy. */
     MPI_Comm_rank(MPI_COMM_WORLD, &rank);
     script = new_script;
-    name = new_name;
+    snprintf(names[0], sizeof names[0], "%s", new_name);
+    snprintf(names[1], sizeof names[1], "%s.moved", new_name);
+    name = names[0];
+    exists = false;
     files[SHARED] = files[PRIVATE] = MPI_FILE_NULL;
     image_reset(script);
     for (int index = 0; index < script->count; index++) {
@@ -206,7 +240,9 @@ void perform(const Script *new_script, const char *new_name)
         if (step->action == WRITE)
             image_apply(index);
     }
-    if (script->config.lazy) {
+    if (name != names[0])
+        rename_file(0);
+    if (script->config.defers) {
         open_with_hints(SHARED, true);
         succeed(MPI_File_close(&files[SHARED]));
     }

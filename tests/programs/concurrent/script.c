@@ -360,6 +360,12 @@ static void reopen(void)
     for (int rank = 0; rank < state.ranks && closes_all; rank++)
         set_private_open(rank, false);
     add_for_all(CLOSE, 0);
+    if (closes_all && state.script->config.defers && chance(60)) {
+        bool deletes = chance(35);
+        add_for_all(deletes ? DELETE : RENAME, draw_rank());
+        state.script->largest_size = most(state.script->largest_size, state.size);
+        state.size = deletes ? 0 : state.size;
+    }
     open_shared();
     /* Reads go to flash only until an open's first write, which then races with those copies. */
     for (int reads = chance(70) ? 2 * state.ranks : 0; reads > 0; reads--) {
@@ -453,6 +459,7 @@ void script_draw(Script *script, uint64_t seed, int ranks)
 {
     script->config = config_draw(seed);
     script->count = 0;
+    script->largest_size = 0;
     memset(&state, 0, sizeof state);
     state.script = script;
     state.ranks = ranks;
@@ -468,6 +475,7 @@ void script_draw(Script *script, uint64_t seed, int ranks)
         set_private_open(rank, false);
     add_for_all(CLOSE, 0);
     script->final_size = state.size;
+    script->largest_size = most(script->largest_size, state.size);
     free(state.owners);
 }
 
@@ -477,7 +485,8 @@ void script_print_step(const Script *script, int index, FILE *stream)
         [WRITE] = "write",       [READ] = "read",         [HAND_OVER] = "hand over",
         [GET_SIZE] = "get size", [SET_SIZE] = "set size", [SET_VIEW] = "set view",
         [SYNC] = "sync",         [OPEN] = "open",         [SET_ATOMICITY] = "set atomicity",
-        [CLOSE] = "close",       [PAUSE] = "pause",
+        [CLOSE] = "close",       [PAUSE] = "pause",       [RENAME] = "rename",
+        [DELETE] = "delete",
     };
     const Step *step = &script->steps[index];
     Request request = step->request;

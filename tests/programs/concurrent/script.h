@@ -24,6 +24,9 @@ typedef enum {
     OPEN,
     CLOSE,
     PAUSE,
+    /* Of the closed file, by one rank while the others wait. */
+    RENAME,
+    DELETE,
 } Action;
 
 /* The open by all ranks, and the one that a rank makes alone. */
@@ -41,8 +44,8 @@ typedef struct {
     int rewrites;
     /* Who receives a HAND_OVER. For a WRITE, whose message ends the rewrites early, or NOBODY. */
     int peer;
-    /* The least size for GET_SIZE, the size for SET_SIZE, the flag for SET_ATOMICITY, or the
-     * milliseconds of a PAUSE. */
+    /* The least size for GET_SIZE, the size for SET_SIZE, the flag for SET_ATOMICITY, the
+     * milliseconds of a PAUSE, or the rank that does a RENAME or DELETE. */
     int64_t value;
 } Step;
 
@@ -51,7 +54,7 @@ typedef struct {
     /* A step's index is the version of the bytes that it writes. Step 0 writes nothing. */
     Step steps[MOST_STEPS];
     int count;
-    int64_t final_size;
+    int64_t final_size, largest_size;
 } Script;
 
 /* The script starts by opening the file, and leaves it closed. */

@@ -94,6 +94,11 @@ static void close_file(void)
         layout_free(&file.views[rank].filetype);
 }
 
+static bool is_drained_at_once(void)
+{
+    return !run.lazy && !run.background;
+}
+
 static void compare_home(const char *after, bool complete)
 {
     int reader = draw(0, run.ranks - 1);
@@ -127,7 +132,7 @@ void file_finish(void)
         open_file(MPI_MODE_RDWR, "RDWR", true);
         close_file();
     }
-    compare_home("the last close", true);
+    compare_home("the last close", !run.background);
 }
 
 void file_fence(void)
@@ -141,7 +146,7 @@ void file_fence(void)
         MUST(MPI_File_sync(file.handle));
 }
 
-void step_reopen(void)
+void file_reopen_after(bool (*meanwhile)(void))
 {
     static const struct {
         int flags;
@@ -156,20 +161,28 @@ void step_reopen(void)
         {MPI_MODE_WRONLY, "WRONLY"},
         {MPI_MODE_WRONLY | MPI_MODE_APPEND, "APPEND|WRONLY"},
     };
+    enum { CREATES = 2 };
     /* Only a file that is open both ways can show a stale read, so come back to that at once. */
     int mode = draw(0, file.readable && file.writable ? COUNT_OF(modes) - 1 : 3);
     close_file();
-    compare_home("MPI_File_close", !run.lazy);
+    compare_home("MPI_File_close", is_drained_at_once());
+    if (meanwhile && !meanwhile())
+        mode = CREATES;
     open_file(modes[mode].flags, modes[mode].name, false);
     if (chance(50))
         step_query();
+}
+
+void step_reopen(void)
+{
+    file_reopen_after(NULL);
 }
 
 void step_sync(void)
 {
     doing("MPI_File_sync");
     MUST(MPI_File_sync(file.handle));
-    compare_home("MPI_File_sync", !run.lazy);
+    compare_home("MPI_File_sync", is_drained_at_once());
 }
 
 void step_set_atomicity(void)

@@ -32,6 +32,10 @@ extern File file;
 /* Deletes any old file and opens a new one. */
 void file_create(void);
 
+/* Closes it, does `meanwhile`, and opens it again in a drawn mode. That returns whether it has left
+ * a file. */
+void file_reopen_after(bool (*meanwhile)(void));
+
 /* Opens it again for reading only, which on several hosts is what uses the caches. */
 void file_reopen_to_read(void);
 

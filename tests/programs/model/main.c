@@ -9,6 +9,7 @@
 #include "draw.h"
 #include "file.h"
 #include "image.h"
+#include "names.h"
 #include "transfer.h"
 
 static const char usage[] =
@@ -16,6 +17,9 @@ static const char usage[] =
     "  --seed N           which sequence of calls to make (1)\n"
     "  --steps N          how long it is (300)\n"
     "  --lazy             check the home file only after a last open with slacache_drain=sync\n"
+    "  --background       check the home file only after MPI_Finalize\n"
+    "  --names            also close the file often, and rename it, delete it or read it alone\n"
+    "  --never-alone      leave those reads out\n"
     "  --export TOOL      the file is placed: check the copy that `TOOL export` makes\n"
     "  --sync-visibility  put sync-barrier-sync between the steps\n"
     "  --stock            allow for the known faults of ROMIO's own drivers\n"
@@ -81,6 +85,12 @@ static bool parse_arguments(char **words)
                 return false;
         } else if (strcmp(*words, "--lazy") == 0) {
             run.lazy = true;
+        } else if (strcmp(*words, "--background") == 0) {
+            run.background = true;
+        } else if (strcmp(*words, "--names") == 0) {
+            run.names = true;
+        } else if (strcmp(*words, "--never-alone") == 0) {
+            run.never_alone = true;
         } else if (strcmp(*words, "--sync-visibility") == 0) {
             run.sync_visibility = true;
         } else if (strcmp(*words, "--stock") == 0) {
@@ -119,7 +129,10 @@ int main(int argc, char **argv)
 
     file_create();
     for (run.step = 1; run.step <= run.steps; run.step++) {
-        take_step();
+        if (run.names && chance(12))
+            step_while_closed();
+        else
+            take_step();
         file_fence();
     }
     step_query();
@@ -127,8 +140,12 @@ int main(int argc, char **argv)
     step_repeated_reads();
     file_finish();
 
+    MPI_Finalize();
+    if (run.background) {
+        doing("POSIX reads of the home file after MPI_Finalize");
+        image_compare_home();
+    }
     if (run.rank == 0)
         puts("No Errors");
-    MPI_Finalize();
     return 0;
 }

@@ -14,7 +14,7 @@ typedef struct {
     const char *exporter; /* the slacache command, if the file is placed */
     uint64_t seed;
     int steps;
-    bool lazy, sync_visibility, stock, verbose;
+    bool lazy, background, names, never_alone, sync_visibility, stock, verbose;
     int rank, ranks;
     int step;
 } Run;

@@ -2,12 +2,14 @@
 //! of a [`crate::Cluster`].
 
 use std::ffi::{OsStr, OsString};
+use std::ops::Range;
 use std::process::Command;
 use std::time::Duration;
 
+use crate::hosts::Hosts;
 use crate::installation::installed;
 use crate::process::{TIME_LIMIT, run_within};
-use crate::{Outcome, Program, Scratch, command, hosts};
+use crate::{Outcome, Program, Scratch, command};
 
 const LOOPBACK: &str = "127.0.0.1";
 
@@ -17,8 +19,7 @@ pub struct Job<'a> {
     scratch: &'a Scratch,
     mpiexec: Command,
     words: Vec<OsString>,
-    hosts: usize,
-    uneven: bool,
+    hosts: Hosts,
     time_limit: Duration,
 }
 
@@ -51,8 +52,7 @@ impl<'a> Job<'a> {
             scratch,
             mpiexec,
             words: vec![program.path().into()],
-            hosts: 1,
-            uneven: false,
+            hosts: Hosts { count: 1, ..Hosts::default() },
             time_limit: TIME_LIMIT,
         }
     }
@@ -117,12 +117,19 @@ impl<'a> Job<'a> {
 
     /// Spreads the ranks over pretend hosts. Ask [`crate::can_pretend_hosts`] first.
     pub fn hosts(self, hosts: usize) -> Self {
-        Self { hosts, ..self }
+        Self { hosts: Hosts { count: hosts, ..self.hosts }, ..self }
+    }
+
+    /// The same for the hosts with these numbers, which each have an SSD tier of their own.
+    pub fn hosts_with_own_flash(self, hosts: Range<usize>) -> Self {
+        let hosts =
+            Hosts { count: hosts.len(), first: hosts.start, own_flash: true, uneven: false };
+        Self { hosts, ..self.ssd_tier() }
     }
 
     /// The same, with one rank on each host but the last.
     pub fn uneven_hosts(self, hosts: usize) -> Self {
-        Self { hosts, uneven: true, ..self }
+        Self { hosts: Hosts { count: hosts, uneven: true, ..self.hosts }, ..self }
     }
 
     /// Puts every stage on the path, with so little memory and flash that both overflow.
@@ -153,8 +160,8 @@ impl<'a> Job<'a> {
     /// Runs the job to its end, whether it succeeds or not. Panics if it hangs.
     #[track_caller]
     pub fn run(mut self) -> Outcome {
-        if self.hosts > 1 {
-            self.mpiexec.args(hosts::wrapper(self.hosts, self.uneven));
+        if self.hosts.count > 1 || self.hosts.own_flash {
+            self.mpiexec.args(self.hosts.wrapper());
         }
         run_within(self.mpiexec.args(self.words), self.time_limit)
     }

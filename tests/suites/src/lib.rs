@@ -21,10 +21,10 @@ mod scratch;
 mod stats;
 
 pub use cluster::{Cluster, Flash};
-pub use hosts::can_pretend_hosts;
+pub use hosts::{can_pretend_hosts, host_name};
 pub use job::Job;
 pub use outcome::{Outcome, note_skipped};
 pub use process::{command, run};
 pub use program::Program;
-pub use scratch::Scratch;
+pub use scratch::{Scratch, markers_in};
 pub use stats::Stats;

@@ -17,6 +17,13 @@ impl Default for Scratch {
     }
 }
 
+/// The names of the markers and tombstones in `directory`.
+pub fn markers_in(directory: &Path) -> Vec<String> {
+    let entries = fs::read_dir(directory).expect("a directory").map(|it| it.expect("an entry"));
+    let names = entries.map(|entry| entry.file_name().to_string_lossy().into_owned());
+    names.filter(|name| name.starts_with(".slacache-")).collect()
+}
+
 impl Scratch {
     pub fn root(&self) -> &Path {
         self.0.path()
@@ -68,6 +75,11 @@ impl Scratch {
         let text = fs::read_to_string(&path)
             .unwrap_or_else(|error| panic!("no statistics in {}: {error}", path.display()));
         text.lines().map(Stats::parse).collect()
+    }
+
+    /// The names of the markers and tombstones in the directory.
+    pub fn markers(&self) -> Vec<String> {
+        markers_in(self.root())
     }
 
     /// Whether any job that ran here has closed a file through the driver.

@@ -79,6 +79,10 @@ fn settings(findings: &mut Findings) -> Option<Settings> {
     if settings.drain == Drain::Lazy && settings.ssd_dirs.is_none() {
         findings.warn("settings", "drain=lazy does nothing without ssd_dirs");
     }
+    if settings.drain == Drain::Background && settings.ssd_dirs.is_none() {
+        findings
+            .warn("settings", "without ssd_dirs, drain=background holds only what fits in memory");
+    }
     if settings.hdd_dirs.is_some() && settings.layout.is_none() {
         findings.warn("settings", "hdd_dirs does nothing in a job without layout");
     }

@@ -65,7 +65,7 @@ fn check_servers(
     directories: &[PathBuf],
     settings: &Settings,
 ) -> Vec<PathBuf> {
-    let holds_only_copy = settings.layout.is_some() || settings.drain == Drain::Lazy;
+    let holds_only_copy = settings.layout.is_some() || settings.drain != Drain::Sync;
     for directory in directories {
         findings.note(subject, check_server(directory, settings, holds_only_copy));
     }

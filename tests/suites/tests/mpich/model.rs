@@ -164,6 +164,72 @@ fn lazy_drain_with_a_full_ssd_tier_matches_the_model() {
     check(2, 602, &[FLASH], |job| tiny_limits(lazy(job)));
 }
 
+/// The file is closed often, and then renamed, deleted or read by single ranks.
+#[track_caller]
+fn check_deferred(drain: &str, ranks: usize, seed: usize, configure: impl Fn(Job) -> Job) {
+    let scratch = Scratch::default();
+    let job = model(&scratch, &driver(), ranks, seed).slow_home().setting("drain", drain);
+    let job = job.args(["--names", "--steps", "200", &format!("--{drain}")]);
+    let outcome = configure(job).run();
+    assert_eq!(outcome.assert_no_errors().stderr, "", "{outcome}");
+    // A host learns only later of a file that was deleted while it held a part.
+    let is_left = |name: &&String| drain == "background" || !name.contains("discarded");
+    assert_eq!(scratch.markers().iter().find(is_left), None, "{outcome}");
+}
+
+macro_rules! with_deferred_drains {
+    ($($drain:ident: $seed:literal;)*) => {$(
+        mod $drain {
+            use super::*;
+
+            const DRAIN: &str = stringify!($drain);
+
+            #[test]
+            fn one_host_matches_the_model() {
+                check_deferred(DRAIN, 3, $seed, |job| job.ssd_tier());
+            }
+
+            #[test]
+            fn two_hosts_with_shared_flash_match_the_model() {
+                if can_pretend_hosts() {
+                    check_deferred(DRAIN, 4, $seed + 1, |job| job.every_stage().hosts(2));
+                }
+            }
+
+            #[test]
+            fn three_hosts_with_tiny_limits_match_the_model() {
+                if can_pretend_hosts() {
+                    check_deferred(DRAIN, 5, $seed + 2, |job| job.tiny_limits().uneven_hosts(3));
+                }
+            }
+
+            #[test]
+            fn four_hosts_with_their_own_flash_match_the_model() {
+                if can_pretend_hosts() {
+                    check_deferred(DRAIN, 4, $seed + 3, |job| {
+                        // Under `lazy`, no job would be left to serve a rank that opens the file alone.
+                        let job = job.every_stage().hosts_with_own_flash(0..4);
+                        job.args((DRAIN == "lazy").then_some("--never-alone"))
+                    });
+                }
+            }
+        }
+    )*};
+}
+
+with_deferred_drains! {
+    background: 1300;
+    lazy: 1400;
+}
+
+#[test]
+fn background_drain_with_no_flash_matches_the_model() {
+    check_deferred("background", 3, 1310, |job| job);
+    if can_pretend_hosts() {
+        check_deferred("background", 4, 1311, |job| job.hosts(2).setting("memory", "1M"));
+    }
+}
+
 #[test]
 fn sync_visibility_matches_the_model() {
     check(3, 701, &[FLASH], |job| sync_visibility(job.every_stage()));

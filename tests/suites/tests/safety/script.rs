@@ -106,18 +106,23 @@ impl Script {
         self.begin(|content| content.resize(size, 0)).all(format!("resize {size}"))
     }
 
-    fn acknowledge(self, step: &str) -> Script {
-        let mark = format!("mark synced {}", self.history.last());
+    fn acknowledge(self, step: &str, kind: &str) -> Script {
+        let mark = format!("mark {kind} {}", self.history.last());
         self.all("barrier").all(step).between(mark)
     }
 
     pub fn sync(self) -> Script {
-        self.acknowledge("sync")
+        self.acknowledge("sync", "synced")
     }
 
     /// A close, which a kill cannot undo.
     pub fn close(self) -> Script {
-        self.acknowledge("close")
+        self.acknowledge("close", "synced")
+    }
+
+    /// A close that a kill can undo, but not unnoticed.
+    pub fn close_in_background(self) -> Script {
+        self.acknowledge("close", "closed")
     }
 
     /// With too little memory for the file, so that unsynced data reaches both tiers.
@@ -137,10 +142,10 @@ impl Script {
     }
 }
 
-/// The last steps that the latest job in `scratch` had synced and begun.
-pub fn progress(scratch: &Scratch) -> [usize; 2] {
+/// The last steps that the latest job in `scratch` had synced, closed in the background and begun.
+pub fn progress(scratch: &Scratch) -> [usize; 3] {
     let marks = fs::read_to_string(scratch.path("marks")).unwrap_or_default();
-    ["synced ", "begun "].map(|kind| {
+    ["synced ", "closed ", "begun "].map(|kind| {
         marks.lines().rev().find_map(|line| line.strip_prefix(kind)?.parse().ok()).unwrap_or(0)
     })
 }

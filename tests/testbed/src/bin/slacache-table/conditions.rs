@@ -118,6 +118,7 @@ impl Condition {
             Name::Iwrite => (Some([1.0, 1.0, 1.0]), None),
             Name::Iread => (Some([1.5, 1.5, 1.5]), None),
             Name::Reopen => (Some([0.8, 0.8, 0.8]), Some([0.8, 0.8])),
+            Name::ReadBack => (Some([4.0, 3.0, 0.9]), None),
         };
         Some(match self {
             One => emulated?[0],

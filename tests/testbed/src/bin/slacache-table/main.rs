@@ -1,6 +1,7 @@
 //! Measures `ufs:` and the driver side by side with `slacache-bench`, and prints the tables.
 
 mod bench;
+mod checkpoints;
 mod cluster;
 mod comparison;
 mod conditions;
@@ -52,7 +53,7 @@ struct Cli {
     #[arg(value_parser = humantime::parse_duration)]
     timeout: Duration,
     /// Runs of each side; an even number lets each go first equally often [default: 4 for bench,
-    /// conditions, variants, hosts, opens and what sweep runs again, 1 for placement and lifting,
+    /// conditions, checkpoints, variants, hosts, opens and what sweep runs again, 1 for placement and lifting,
     /// 100 for tracing]. Off the testbed, bench runs three times as many
     #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     runs: Option<u16>,
@@ -71,9 +72,11 @@ struct Cli {
 enum Table {
     /// Each workload's speed against its floor and its aim
     Bench(bench::Options),
-    /// Twelve workloads on one host and four, behind a page cache and on GlusterFS, in Markdown
+    /// Thirteen workloads on one host and four, behind a page cache and on GlusterFS, in Markdown
     Conditions(conditions::Options),
-    /// The same workloads on six other emulators, in Markdown
+    /// Checkpoints under drain=background, through MPI-IO, HDF5 and PnetCDF, in Markdown
+    Checkpoints(checkpoints::Options),
+    /// The conditions' workloads on six other emulators, in Markdown
     Variants(variants::Options),
     /// Seeded random workloads, run once each and again if under 0.8 times ufs:, in Markdown
     Sweep(sweep::Options),
@@ -113,6 +116,7 @@ fn print(cli: Cli) -> Result<()> {
         Table::Bench(options) => bench::print(&runner, &options, runs(4), directory),
         Table::Demo => demo::print(&runner),
         Table::Conditions(options) => conditions::print(&runner, &options, runs(4)),
+        Table::Checkpoints(options) => checkpoints::print(&runner, &options, runs(4)),
         Table::Variants(options) => variants::print(&runner, &options, runs(4)),
         Table::Sweep(options) => sweep::print(&runner, &options, runs(4)),
         Table::Hosts => conditions::print(&runner, &conditions::Options::for_hosts(), runs(4)),

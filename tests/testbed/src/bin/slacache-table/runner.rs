@@ -76,6 +76,11 @@ impl Runner {
         Ok(Self { mpich, launcher, driver, wrapper: None, overrides, seed: Cell::new(0) })
     }
 
+    pub fn new_seed(&self) -> u64 {
+        self.seed.set(self.seed.get() + 1);
+        self.seed.get()
+    }
+
     /// Runs `workload` with `ufs:`. One job stands for all, since `ufs:` keeps nothing between
     /// them.
     pub fn baseline(&self, site: &Site, workload: &Workload) -> Result<Speed> {

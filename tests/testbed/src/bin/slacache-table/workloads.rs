@@ -28,6 +28,7 @@ pub enum Name {
     Iwrite,
     Iread,
     Reopen,
+    ReadBack,
 }
 
 /// A workload whose length is a number of steps: dumps, passes, opens, MiB of the file, or points
@@ -100,6 +101,9 @@ impl Name {
             Self::Reopen => new("Reopen", 4,
                 "ior --request 4K --total 16K --collective --opens {} --sum-opens", 100,
                 [4.0, 4.0 * KIB, 1.0]),
+            Self::ReadBack => Scalable { settings: &[LITTLE_MEMORY], ..new("Write, then read", 8,
+                "ior --order random --request 8K --total {}M --then-read", 32,
+                [256.0, 8.0 * KIB, 8.0]) },
         }
     }
 }

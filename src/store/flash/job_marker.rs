@@ -1,0 +1,513 @@
+//! The job marker: says beside a home file which nodes hold data that the file lacks.
+//!
+//! It has a header, and then a *row* for each node. Only whoever holds a row's lock changes it, and
+//! does so in place, so nodes never wait for each other. The locks end with their process, which
+//! tells a running job from a dead one.
+//!
+//! These things hold at any crash:
+//!
+//! - A row that says `data` has its manifest, and a manifest of a part has a row that says more than
+//!   `nothing`. So the marker outlasts every part, and no part can come back.
+//! - The home file changes only while a row says `writing`.
+//!
+//! A marker whose data is unwanted is renamed. It stays as a *tombstone* until each host has dropped
+//! its part.
+
+use std::fs::File;
+use std::hash::{BuildHasher, RandomState};
+use std::io::{ErrorKind, Read};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::heartbeat::{GRACE, Heartbeat};
+use super::manifest::JOB_VERSION;
+use super::marker::Marker;
+use crate::clock::Moment;
+use crate::error::{Context, Error, Result, optional};
+use crate::extent::Extent;
+use crate::store::area::{self, StoredPath};
+use crate::store::lock::{self, Kind, LockFile};
+use crate::store::{Stamp, descriptor};
+
+/// A row is one sector, which a loss of power does not tear.
+const ROW: usize = 512;
+const START: &[u8] = b"{\"version\":2,";
+/// A read can meet a row that is being written.
+const READS: usize = 5;
+
+/// The marker's locks. Each has the byte of its number, and the rows have those that follow.
+#[derive(Clone, Copy)]
+pub enum Sign {
+    /// Exclusive for removing or renaming the marker, and shared for giving it a reason to stay.
+    Turn,
+    /// Shared by those who wait for the data to go home.
+    Awaited,
+    /// Shared by nodes that are draining the closed file, until their data is home.
+    Sending,
+    /// The same, until they have also left their entries.
+    Closing,
+}
+
+const FIRST_ROW_LOCK: u64 = 8;
+
+impl Sign {
+    fn byte(self) -> Extent {
+        Extent::new(self as u64, 1)
+    }
+}
+
+pub fn random_number() -> u64 {
+    // Any reader of JSON keeps this many bits.
+    RandomState::new().hash_one(Moment::now().0) >> 11 | 1
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Header {
+    pub version: u32,
+    pub note: String,
+    pub id: u64,
+    /// The open that made it, and that open's nodes.
+    pub open: u64,
+    pub nodes: usize,
+    /// Whether they all see the same flash.
+    pub shared: bool,
+    /// The home file's name at that time.
+    pub home: StoredPath,
+    pub file: Stamp,
+    pub ssd_dirs: Vec<StoredPath>,
+}
+
+/// What a row's entry holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum OnFlash {
+    #[default]
+    Nothing,
+    /// Its manifest may list data, which must not go home.
+    Void,
+    Data,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Row {
+    pub host: String,
+    pub flash: OnFlash,
+    /// A number for the close that has left data which only a running job can send home.
+    pub memory: Option<u64>,
+    pub bytes: u64,
+    /// Whether the node may have changed the home file since it had this `size` and time.
+    pub writing: bool,
+    pub size: u64,
+    pub modified: i64,
+    /// Whether the node has seen another program's change.
+    pub conflict: bool,
+    /// Why a running job cannot drain.
+    pub failure: Option<String>,
+}
+
+impl Row {
+    pub fn has_data(&self) -> bool {
+        self.flash == OnFlash::Data || self.memory.is_some()
+    }
+
+    pub fn with_stamp(self, stamp: Stamp) -> Row {
+        Row { size: stamp.size, modified: stamp.modified, ..self }
+    }
+
+    pub fn matches(&self, stamp: &Stamp) -> bool {
+        (self.size, self.modified) == (stamp.size, stamp.modified)
+    }
+
+    fn encode(&self) -> Vec<u8> {
+        let mut row = self.clone();
+        loop {
+            let line = line_of(&row);
+            if line.len() == ROW {
+                return line;
+            }
+            let _ = row.failure.as_mut().and_then(String::pop).or_else(|| row.host.pop());
+        }
+    }
+}
+
+/// One line of JSON, padded to whole sectors.
+fn line_of(value: &impl Serialize) -> Vec<u8> {
+    let mut line = serde_json::to_vec(value).expect("plain data");
+    line.resize((line.len() + 1).next_multiple_of(ROW) - 1, b' ');
+    line.push(b'\n');
+    line
+}
+
+/// By number. A node that has yet to join has none.
+pub type Rows = Vec<Option<Row>>;
+
+fn decode_rows(bytes: &[u8]) -> serde_json::Result<Rows> {
+    let decode = |row: &[u8]| row.iter().any(|&it| it != 0).then(|| serde_json::from_slice(row));
+    bytes.chunks(ROW).map(|row| decode(row).transpose()).collect()
+}
+
+/// Whether the job's own writes explain a home file that is as `now` says. The marker has `nodes`,
+/// and was last `touched` then.
+fn explains(
+    rows: &Rows,
+    nodes: usize,
+    touched: i64,
+    is_live: impl Fn(usize) -> bool,
+    now: &Stamp,
+) -> bool {
+    let joined = || rows.iter().flatten();
+    // No sync or close has returned before all have joined.
+    if !joined().any(Row::has_data) || joined().count() < nodes {
+        return true;
+    }
+    let may_be_its_work = |(index, row): (usize, &Option<Row>)| {
+        row.as_ref().is_some_and(|row| {
+            let times = row.modified.saturating_sub(GRACE)..=touched.saturating_add(GRACE);
+            row.writing && (times.contains(&now.modified) || is_live(index))
+        })
+    };
+    !joined().any(|row| row.conflict)
+        && (joined().any(|row| row.matches(now)) || rows.iter().enumerate().any(may_be_its_work))
+}
+
+pub struct JobMarker {
+    /// Followed through its renames.
+    directory: (File, PathBuf),
+    file: Arc<LockFile>,
+    pub header: Header,
+    rows_start: u64,
+}
+
+/// Opens the marker or tombstone at `path`, to write it if that is allowed.
+fn open_file(path: &Path) -> Result<Option<LockFile>> {
+    let open = |write| {
+        let flags = libc::O_NOFOLLOW | libc::O_NONBLOCK;
+        File::options().read(true).write(write).custom_flags(flags).open(path)
+    };
+    let opened = open(true).or_else(|error| match error.kind() {
+        ErrorKind::NotFound => Err(error),
+        _ => open(false),
+    });
+    Ok(optional(opened.context("read", path))?.map(LockFile::new))
+}
+
+fn is_name_of(path: &Path, file: &File) -> bool {
+    let inodes = path.symlink_metadata().and_then(|it| Ok((it.ino(), file.metadata()?.ino())));
+    inodes.is_ok_and(|(named, own)| named == own)
+}
+
+fn read_from(file: &File, start: u64) -> std::io::Result<Vec<u8>> {
+    let (mut bytes, mut len) = (vec![0; 16 * ROW], 0);
+    loop {
+        match file.read_at(&mut bytes[len..], start + len as u64) {
+            Ok(0) => return Ok(bytes[..len].to_vec()),
+            Ok(more) => len += more,
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            Err(error) => return Err(error),
+        }
+        if len as u64 > area::LONGEST_FILE * 16 {
+            return Err(ErrorKind::FileTooLarge.into());
+        }
+        bytes.resize(bytes.len().max(2 * len), 0);
+    }
+}
+
+impl JobMarker {
+    pub fn tombstone_path(directory: &Path, id: u64) -> PathBuf {
+        directory.join(format!(".slacache-discarded-{id}"))
+    }
+
+    /// Whether `path` is a job marker, or the start of one.
+    pub fn is_at(path: &Path) -> bool {
+        let mut start = Vec::new();
+        path.symlink_metadata().is_ok_and(|found| found.is_file())
+            && File::open(path)
+                .and_then(|file| file.take(START.len() as u64).read_to_end(&mut start))
+                .is_ok()
+            && (START.starts_with(&start) || start[0] == 0)
+    }
+
+    /// The job marker or tombstone at `path`. One that a crash has left unfinished is removed.
+    pub fn open(path: &Path) -> Result<Option<JobMarker>> {
+        let file = JobMarker::is_at(path).then(|| open_file(path)).transpose()?;
+        let Some(file) = file.flatten() else { return Ok(None) };
+        let read = || {
+            let bytes = read_from(&file, 0).context("read", path)?;
+            let end = bytes.iter().position(|&byte| byte == b'\n').map_or(0, |at| at + 1);
+            Ok((serde_json::from_slice::<Header>(&bytes[..end]), end as u64, bytes))
+        };
+        let (mut header, mut rows_start, _) = read()?;
+        if header.is_err() {
+            // Its maker holds this lock until the header is there.
+            let turn = lock::hold(&file, Sign::Turn.byte(), Kind::Exclusive);
+            let bytes;
+            (header, rows_start, bytes) = read()?;
+            let is_unfinished = rows_start == 0 || bytes[..rows_start as usize].contains(&0);
+            let lists_data = |row: &[u8]| {
+                serde_json::from_slice::<Row>(row).is_ok_and(|row| row.flash == OnFlash::Data)
+            };
+            if header.is_err() && is_unfinished && !bytes.chunks(ROW).any(lists_data) {
+                if turn.is_ok() && is_name_of(path, &file) {
+                    let _ = area::remove(path);
+                }
+                return Ok(None);
+            }
+        }
+        let header = header.map_err(|error| Error::about(path, format!("damaged: {error}")))?;
+        let name = path.parent().unwrap_or(Path::new("/"));
+        let directory = File::options().read(true).custom_flags(libc::O_PATH).open(name);
+        let directory = (directory.context("open", name)?, name.into());
+        Ok(Some(JobMarker { directory, file: Arc::new(file), header, rows_start }))
+    }
+
+    /// Makes the marker at `path`, unless something has that name. It is not yet durable.
+    pub fn create(path: &Path, header: &Header) -> Result<()> {
+        assert_eq!(header.version, JOB_VERSION);
+        // Readable by all, so that another user gets an error and not old bytes.
+        let file = match area::private_file().create_new(true).mode(0o644).open(path) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(()),
+            created => LockFile::new(created.context("create", path)?),
+        };
+        let _turn = lock::hold(&file, Sign::Turn.byte(), Kind::Exclusive).context("lock", path);
+        let written = _turn
+            .as_ref()
+            .map_err(Error::clone)
+            .and_then(|_| file.write_all_at(&line_of(header), 0).context("write", path));
+        if written.is_err() && is_name_of(path, &file) {
+            let _ = area::remove(path);
+        }
+        written
+    }
+
+    /// The same marker with locks of its own, unless it has gone.
+    pub fn reopen(&self) -> Result<Option<JobMarker>> {
+        let reopened = self.present_path().map(|path| JobMarker::open(&path)).transpose()?;
+        Ok(reopened.flatten().filter(|other| other.header.id == self.header.id))
+    }
+
+    pub fn directory(&self) -> PathBuf {
+        let (directory, first_name) = &self.directory;
+        let names =
+            descriptor::alias(directory).read_link().into_iter().chain([first_name.clone()]);
+        // Another host may have renamed it, and this one then knows no name for it.
+        names
+            .into_iter()
+            .find(|name| is_name_of(name, directory))
+            .unwrap_or_else(|| descriptor::alias(directory))
+    }
+
+    /// Its name unless it has been removed, or has become a tombstone.
+    pub fn path(&self) -> PathBuf {
+        Marker::path(&self.directory(), self.header.file.inode)
+    }
+
+    fn tombstone(&self) -> PathBuf {
+        JobMarker::tombstone_path(&self.directory(), self.header.id)
+    }
+
+    fn present_path(&self) -> Option<PathBuf> {
+        [self.path(), self.tombstone()].into_iter().find(|path| is_name_of(path, &self.file))
+    }
+
+    /// Whether an open of its file would find it.
+    pub fn is_in_place(&self) -> bool {
+        is_name_of(&self.path(), &self.file)
+    }
+
+    pub fn is_tombstone(&self) -> bool {
+        is_name_of(&self.tombstone(), &self.file)
+    }
+
+    pub fn rows(&self) -> Result<Rows> {
+        let read = || -> Result<_> {
+            let bytes = read_from(&self.file, self.rows_start);
+            Ok(decode_rows(&bytes.or_else(|error| Err(error).context("read", &self.path()))?))
+        };
+        let mut rows = read()?;
+        for _ in 1..READS {
+            if rows.is_err() {
+                rows = read()?;
+            }
+        }
+        rows.map_err(|error| Error::about(&self.path(), format!("damaged: {error}")))
+    }
+
+    /// The caller holds the row.
+    pub fn write(&self, index: usize, row: &Row) -> Result<()> {
+        let written = self.file.write_all_at(&row.encode(), self.rows_start + (index * ROW) as u64);
+        written.or_else(|error| Err(error).context("write", &self.path()))
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.file.sync_all().or_else(|error| Err(error).context("sync", &self.path()))
+    }
+
+    pub fn heartbeat(&self) -> Heartbeat {
+        Heartbeat::of_open(self.file.clone())
+    }
+
+    /// Takes a row's lock, if it is free and the marker can be written.
+    pub fn try_to_hold(&self, index: usize) -> Result<bool> {
+        let byte = Extent::new(FIRST_ROW_LOCK + index as u64, 1);
+        lock::try_set(&self.file, byte, Kind::Exclusive).or_else(|error| {
+            match error.raw_os_error() {
+                Some(libc::EBADF) => Err(Error::about(&self.path(), "this user cannot change it")),
+                _ => Err(error).context("lock", &self.path()),
+            }
+        })
+    }
+
+    /// Whether a running process holds the row, other than through this value.
+    pub fn is_live(&self, index: usize) -> bool {
+        lock::is_taken(&self.file, Extent::new(FIRST_ROW_LOCK + index as u64, 1)).unwrap_or(false)
+    }
+
+    pub fn show(&self, sign: Sign) -> Result<()> {
+        lock::set(&self.file, sign.byte(), Kind::Shared).context("lock", &self.path())
+    }
+
+    pub fn hide(&self, sign: Sign) {
+        let _ = lock::set(&self.file, sign.byte(), Kind::Released);
+    }
+
+    /// Whether any other process, or any other value, shows it.
+    pub fn is_shown(&self, sign: Sign) -> bool {
+        lock::is_taken(&self.file, sign.byte()).unwrap_or(false)
+    }
+
+    pub fn release_locks(&self) {
+        let _ = lock::set(&self.file, Extent::ALL, Kind::Released);
+    }
+
+    /// Whether only the job has changed the home file, whose stamp `now` gives. The holder of a row
+    /// passes what it knows as `own`.
+    pub fn fits(
+        &self,
+        own: Option<(usize, &Row)>,
+        now: impl Fn() -> Result<Stamp>,
+    ) -> Result<bool> {
+        let read = || -> Result<Rows> {
+            let mut rows = self.rows()?;
+            if let Some((slot, row)) =
+                own.and_then(|(index, row)| Some((rows.get_mut(index)?, row)))
+            {
+                *slot = Some(row.clone());
+            }
+            Ok(rows)
+        };
+        let mut rows = read()?;
+        loop {
+            let (now, marker) = (now()?, self.file.metadata().context("examine", &self.path())?);
+            let (nodes, touched) = (self.header.nodes, Stamp::of(&marker).modified);
+            if explains(&rows, nodes, touched, |index| self.is_live(index), &now) {
+                return Ok(true);
+            }
+            // A node may have begun to write since the rows were read.
+            if std::mem::replace(&mut rows, read()?) == rows {
+                return Ok(false);
+            }
+        }
+    }
+
+    fn take_turn(&self) -> Result<lock::Held<'_>> {
+        lock::hold(&self.file, Sign::Turn.byte(), Kind::Exclusive).context("lock", &self.path())
+    }
+
+    /// Makes it a tombstone: its file no longer lacks anything.
+    pub fn discard(&self, home: &Path) -> Result<()> {
+        let _turn = self.take_turn()?;
+        if self.is_in_place() { self.rename_to_tombstone(home) } else { Ok(()) }
+    }
+
+    fn rename_to_tombstone(&self, home: &Path) -> Result<()> {
+        Marker::remove_pointer(home, &self.header.file);
+        std::fs::rename(self.path(), self.tombstone()).context("remove", &self.path())?;
+        area::sync_directory(&self.directory())
+    }
+
+    /// Removes it if no row needs it any more. Returns whether the file is free of it.
+    pub fn remove_if_complete(&self, home: &Path) -> Result<bool> {
+        if self.is_shown(Sign::Closing) {
+            return Ok(false);
+        }
+        let _turn = self.take_turn()?;
+        let Some(path) = self.present_path() else { return Ok(true) };
+        let (rows, is_in_place) = (self.rows()?, path == self.path());
+        let void = (0..rows.len())
+            .filter(|&at| rows[at].as_ref().is_some_and(|it| it.flash == OnFlash::Void));
+        let void: Vec<_> = void.collect();
+        if rows.iter().flatten().any(Row::has_data) || void.iter().any(|&it| self.is_live(it)) {
+            return Ok(!is_in_place);
+        }
+        if void.is_empty() {
+            if is_in_place {
+                Marker::remove_pointer(home, &self.header.file);
+            }
+            area::remove(&path)?;
+        } else if is_in_place {
+            self.rename_to_tombstone(home)?;
+        }
+        Ok(true)
+    }
+}
+
+impl Drop for JobMarker {
+    fn drop(&mut self) {
+        // A child that is being spawned shares the open file, so closing it would not be enough.
+        self.release_locks();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: i64 = 1_000_000_000;
+
+    fn at(seconds: i64) -> Stamp {
+        Stamp { modified: seconds * SECOND, ..Stamp::default() }
+    }
+
+    fn row(seconds: i64, writing: bool) -> Option<Row> {
+        Some(Row { flash: OnFlash::Data, writing, ..Row::default() }.with_stamp(at(seconds)))
+    }
+
+    #[test]
+    fn only_a_stamp_that_some_node_left_is_explained_while_none_writes() {
+        let rows = vec![row(10, false), row(20, false)];
+        let explained = |now| explains(&rows, 2, 99 * SECOND, |_| true, &now);
+        assert!(explained(at(20)));
+        assert!(!explained(at(21)) && !explained(Stamp { size: 1, ..at(20) }));
+    }
+
+    #[test]
+    fn dead_writer_explains_changes_up_to_its_last_heartbeat_and_a_live_one_any() {
+        let rows = vec![row(10, true), row(10, false)];
+        let explained = |is_live, now| explains(&rows, 2, 30 * SECOND, |_| is_live, &at(now));
+        assert!(explained(false, 31) && explained(true, 60));
+        assert!(!explained(false, 33) && !explained(false, 5));
+    }
+
+    #[test]
+    fn node_that_has_yet_to_join_may_be_writing() {
+        assert!(explains(&vec![row(10, false), None], 2, 0, |_| false, &at(50)));
+    }
+
+    #[test]
+    fn conflict_that_one_node_has_seen_holds_for_all() {
+        let rows = vec![row(10, true), row(10, false).map(|row| Row { conflict: true, ..row })];
+        assert!(!explains(&rows, 2, 0, |_| true, &at(10)));
+    }
+
+    #[test]
+    fn row_with_any_text_fills_one_sector_and_reads_back() {
+        let (host, failure) = ("\u{1}".repeat(64), Some("é\n".repeat(500)));
+        let row = Row { host, failure, memory: Some(u64::MAX), bytes: u64::MAX, ..Row::default() };
+        let bytes = [row.encode(), vec![0; ROW]].concat();
+        let [Some(found), None] = &decode_rows(&bytes).unwrap()[..] else { panic!() };
+        assert_eq!((found.memory, found.bytes), (row.memory, row.bytes));
+    }
+}
