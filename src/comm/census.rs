@@ -26,8 +26,8 @@ pub struct Census {
 
 impl Census {
     /// Collective.
-    pub fn take(comm: &dyn Comm, host: Host, note: [u64; 5]) -> Census {
-        let own = Arena::create();
+    pub fn take(comm: &dyn Comm, host: Host, note: [u64; 5], spare: Option<Arena>) -> Census {
+        let own = spare.map_or_else(Arena::create, Ok);
         let arena = own.as_ref().map(Arena::handle).unwrap_or_default();
         let answers =
             comm.all_gather(bytemuck::cast_slice(&[Answer { host: host.0, arena, note }]));

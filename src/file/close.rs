@@ -108,7 +108,8 @@ impl File {
             home.end_presence();
             match drains_here {
                 true => {
-                    worker.close_in_background(earlier.iter().map(|it| it.handle.clone()).collect())
+                    let earlier = earlier.iter().map(|it| it.handle.clone()).collect();
+                    worker.close_in_background(earlier, self.drains.spare.clone());
                 }
                 false => worker.close().finish(false, false),
             }

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed, Ordering::SeqCst};
 use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
+use crate::shm::Spare;
 use crate::signals;
 use crate::stage::{DrainHandle, Limit, Urgency};
 
@@ -26,6 +27,7 @@ pub struct Drains {
     count: AtomicUsize,
     has_failed: AtomicBool,
     is_exiting: AtomicBool,
+    pub(super) spare: Arc<Spare>,
 }
 
 /// Has the drains yield until it is dropped.
@@ -94,12 +96,14 @@ impl Drains {
 
     /// This rank's share of the memory that they take.
     pub(super) fn share_of_memory(&self) -> u64 {
-        self.list().iter().map(|pending| pending.handle.share_of_memory()).sum()
+        let draining: u64 = self.list().iter().map(|it| it.handle.share_of_memory()).sum();
+        draining + self.spare.share_of_memory()
     }
 
     /// Frees `bytes` of that share, or all of it. Returns how much went.
     pub(super) fn give_up(&self, bytes: u64) -> u64 {
-        let mut freed = 0;
+        let mut freed = self.spare.share_of_memory();
+        drop(self.spare.take());
         for Pending { handle, .. } in self.list().iter().map(|it| &**it) {
             let before = handle.share_of_memory();
             if freed < bytes && before > 0 {

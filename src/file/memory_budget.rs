@@ -33,7 +33,7 @@ impl MemoryBudget {
     }
 
     fn make_room(&self, cache: &Arc<Cache>, drains: &Drains, bytes: u64) {
-        if self.count.load(Relaxed) < 2 && !drains.any() {
+        if self.count.load(Relaxed) < 2 && !drains.any() && drains.spare.share_of_memory() == 0 {
             return;
         }
         let (share, most) = cache.share_of_memory();

@@ -18,7 +18,7 @@ use crate::logging;
 use crate::pattern::{Observer, Tap, trace};
 use crate::service::Service;
 use crate::settings::{Drain, Settings, Sources, Visibility};
-use crate::shm::largest_file;
+use crate::shm::{Arena, largest_file};
 use crate::stage::Budget;
 use crate::store::flash::glance;
 use crate::store::flash::recovery::Standing;
@@ -71,6 +71,7 @@ fn agree_on_settings(
     sources: &Sources,
     host: Host,
     [address, number, inode]: [u64; 3],
+    spare: Option<Arena>,
 ) -> Result<(Settings, Census)> {
     const INVALID: u64 = 0;
     let resolved = sources.resolve();
@@ -78,7 +79,7 @@ fn agree_on_settings(
     let digest = shown
         .iter()
         .fold(INVALID, |seed, (_, value)| xxh3_64_with_seed(value.as_bytes(), seed) | 1);
-    let census = Census::take(comm, host, [digest, largest_file(), address, number, inode]);
+    let census = Census::take(comm, host, [digest, largest_file(), address, number, inode], spare);
     let valid = census.notes().all(|[other, ..]| other != INVALID);
     let (settings, warnings) = if valid { resolved? } else { comm.agree(resolved)? };
     if census.notes().any(|[other, ..]| other != digest) {
@@ -137,7 +138,8 @@ impl File {
         let (rank, [address, number]) = (comm.rank(), connect::note(service.as_deref()));
         let mut approach = place::Approach::begin(rank, &path, mode, !hints.deferred_open);
         let note = [address, number, approach.inode.unwrap_or(0)];
-        let (mut settings, census) = agree_on_settings(&*comm, &sources, host, note)?;
+        let spare = (mode.create && mode.write).then(|| drains.spare.take()).flatten();
+        let (mut settings, census) = agree_on_settings(&*comm, &sources, host, note, spare)?;
         let largest_file = census.notes().map(|[_, limit, ..]| limit).fold(u64::MAX, u64::min);
         let notes: Vec<connect::Note> =
             census.notes().map(|[.., address, number, _]| [address, number]).collect();

@@ -52,13 +52,13 @@ impl Router {
         store.home.meters.of(operation).is_fast() && !self.may_admit(store, operation)
     }
 
-    /// Whether long writes take longer to flash than to the home file. `None` while flash is known
-    /// to be slow enough for that, and the home has yet to be timed.
-    pub fn is_flash_slower(&self, store: &Store) -> Option<bool> {
-        match store.flash.meters.write.known_per_byte().filter(|&flash| flash > FAST.per_byte) {
-            Some(flash) => store.home.meters.write.known_per_byte().map(|home| flash > home),
-            None => Some(false),
-        }
+    /// Whether flash takes long writes `times` as fast as the home file. Flash is tried first. Unless
+    /// it proves fast, the home is tried next.
+    pub fn is_flash_quicker(&self, store: &Store, times: f64) -> bool {
+        let [flash, home] =
+            [&store.flash.meters, &store.home.meters].map(|it| it.write.known_per_byte());
+        let slow_flash = flash.filter(|&flash| flash > FAST.per_byte);
+        slow_flash.is_none_or(|flash| home.is_some_and(|home| flash * times <= home))
     }
 
     /// The home file's servers, and the SSD tier's.

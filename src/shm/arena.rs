@@ -7,14 +7,14 @@
 
 use std::fs::File;
 use std::marker::PhantomData;
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
-use rustix::fs::{MemfdFlags, Mode, fchmod, memfd_create};
+use rustix::fs::{FallocateFlags, MemfdFlags, Mode, fallocate, fchmod, memfd_create};
 use serde::{Deserialize, Serialize};
 
 use super::region::Region;
@@ -90,6 +90,8 @@ pub struct Arena {
     handle: Handle,
     creator: bool,
     used: u64,
+    /// What has been given pages before anything was carved.
+    pub(super) ready: Range<u64>,
     /// The regions that are being filled, and how much of each is taken.
     packing: [Option<(Arc<Region>, usize)>; 2],
 }
@@ -97,18 +99,16 @@ pub struct Arena {
 impl Arena {
     pub fn create() -> Result<Arena> {
         let (file, handle) = Handle::create()?;
-        Ok(Arena { file: Arc::new(file), handle, creator: true, used: 0, packing: [None, None] })
+        Ok(Arena::in_file(file, handle, true))
+    }
+
+    fn in_file(file: File, handle: Handle, creator: bool) -> Arena {
+        Arena { file: Arc::new(file), handle, creator, used: 0, ready: 0..0, packing: [None, None] }
     }
 
     /// Nothing carved from it may be touched until the creator has carved the same.
     pub fn attach(handle: Handle) -> Result<Arena> {
-        Ok(Arena {
-            file: Arc::new(handle.open()?),
-            handle,
-            creator: false,
-            used: 0,
-            packing: [None, None],
-        })
+        Ok(Arena::in_file(handle.open()?, handle, false))
     }
 
     pub fn handle(&self) -> Handle {
@@ -123,11 +123,33 @@ impl Arena {
         let len = bytes.max(1).next_multiple_of(LARGEST_PAGE);
         let offset = self.used.next_multiple_of(alignment as u64);
         self.used = offset + len as u64;
+        self.map(offset, len)
+    }
+
+    fn map(&self, offset: u64, len: usize) -> Result<Region> {
         if self.creator {
-            Handle::check_size(self.used, name())?;
-            self.file.set_len(self.used).context("reserve", name())?;
+            let size = self.ready.end.max(offset + len as u64);
+            Handle::check_size(size, name())?;
+            self.file.set_len(size).context("reserve", name())?;
         }
         Region::map(&self.file, offset, len).context("map", name())
+    }
+
+    /// Maps the place where a region is expected, so that it can be given pages.
+    pub(super) fn map_ahead(&mut self, offset: u64, len: usize) -> Result<Region> {
+        self.ready = offset..offset;
+        self.map(offset, len)
+    }
+
+    /// How much of the `region` carved last has pages already. Those beyond it are freed.
+    pub(super) fn claim_ready(&mut self, region: &Region) -> usize {
+        let (ready, offset) = (std::mem::take(&mut self.ready), region.offset());
+        let end = if ready.contains(&offset) { ready.end.min(self.used) } else { offset };
+        if end < ready.end {
+            let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+            let _ = fallocate(&*self.file, flags, end, ready.end - end);
+        }
+        (end - offset) as usize
     }
 
     /// Whether the process had used a quarter of the descriptors that it may have.

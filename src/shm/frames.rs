@@ -46,8 +46,10 @@ pub struct Frames {
 impl Frames {
     pub fn new(arena: &mut Arena, block: BlockSize, capacity: usize) -> Result<Frames> {
         let (bytes, slab) = (capacity * block.bytes() as usize, SLAB.max(block.bytes() as usize));
-        Ok(Frames {
-            data: arena.region(bytes, HUGE_PAGE)?,
+        let data = arena.region(bytes, HUGE_PAGE)?;
+        let ready = arena.claim_ready(&data) / slab;
+        let frames = Frames {
+            data,
             block,
             capacity,
             free: Locked::new(arena.table(capacity)?, arena)?,
@@ -56,7 +58,14 @@ impl Frames {
             allocated: arena.atomics(bytes.div_ceil(slab))?,
             allocating: Locked::new((), arena)?,
             entered: (0..bytes.div_ceil(slab)).map(|_| AtomicBool::new(false)).collect(),
-        })
+        };
+        frames.allocated.iter().take(ready).for_each(|slab| slab.store(true, Release));
+        Ok(frames)
+    }
+
+    /// Where the pool lies in its arena.
+    pub(super) fn offset(&self) -> u64 {
+        self.data.offset()
     }
 
     pub fn block(&self) -> BlockSize {

@@ -6,10 +6,12 @@ pub(crate) mod explore;
 mod frames;
 mod index;
 mod region;
+mod spare;
 mod sync;
 
 pub use arena::{Arena, Handle, Shared, Table, largest_file};
 pub use board::Board;
 pub use frames::{FrameId, Frames};
 pub use index::BlockIndex;
+pub use spare::Spare;
 pub use sync::{Event, Guard, Locked};

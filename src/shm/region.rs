@@ -57,6 +57,11 @@ impl Region {
         Ok(Region { start: NonNull::new(start.cast()).expect("mmap succeeded"), len, file, offset })
     }
 
+    /// In the arena's file.
+    pub fn offset(&self) -> u64 {
+        self.offset
+    }
+
     #[inline]
     pub fn start(&self) -> *mut u8 {
         self.start.as_ptr()

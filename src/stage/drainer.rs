@@ -15,6 +15,7 @@ use super::pipeline::Pipeline;
 use crate::clock::Moment;
 use crate::error::{Error, Result};
 use crate::extent::{Extent, Operation};
+use crate::shm::Spare;
 use crate::store::Unstored;
 use crate::store::flash::Tier;
 
@@ -24,6 +25,9 @@ const PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_YIELD: Duration = Duration::from_millis(250);
 /// A wait for other nodes asks the file server at intervals that grow to this.
 const LONGEST_POLL: Duration = Duration::from_millis(25);
+
+/// Staged data goes home by way of flash if that takes it this many times as fast.
+const WORTH_A_DETOUR: f64 = 2.0;
 
 enum Ending {
     /// The node's data is durable at home.
@@ -42,9 +46,10 @@ struct Situation {
     is_staged: bool,
     has_undrained: bool,
     is_committed: bool,
-    /// Whether flash would take more, and whether the home is known to be the quicker of the two.
+    /// Whether flash would take more, and whether it is so much quicker than the home that a stay
+    /// there makes the data durable sooner and delays the file little.
     has_room: bool,
-    is_flash_slower: bool,
+    is_flash_quicker: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -65,7 +70,7 @@ impl Situation {
             && match self.urgency {
                 Some(Urgency::Awaited) => true,
                 Some(Urgency::Dying | Urgency::Reopened) => false,
-                None => self.is_flash_slower && !self.has_undrained,
+                None => self.is_staged && !self.is_flash_quicker,
             };
         let is_safe = !self.is_staged && (self.is_committed || !self.has_undrained);
         match self {
@@ -94,6 +99,8 @@ pub(super) struct Drainer {
     mover: Mover,
     pipeline: Arc<Pipeline>,
     earlier: Vec<DrainHandle>,
+    /// To be refilled once the stage is empty, with as many bytes as the close left.
+    spare: Option<(Arc<Spare>, u64)>,
     last_step: Moment,
     /// Set once a commit has failed.
     avoids_flash: bool,
@@ -120,16 +127,16 @@ impl Mover {
 }
 
 impl Drainer {
-    pub fn new(mut mover: Mover, earlier: Vec<DrainHandle>) -> Drainer {
+    pub fn new(mut mover: Mover, earlier: Vec<DrainHandle>, spare: Arc<Spare>) -> Drainer {
         mover.closing = true;
         let pipeline = mover.pipeline().clone();
-        Drainer { mover, pipeline, earlier, last_step: Moment::now(), avoids_flash: false }
+        let spare = Some((spare, pipeline.pending_bytes()));
+        Drainer { mover, pipeline, earlier, spare, last_step: Moment::now(), avoids_flash: false }
     }
 
     pub fn run(mut self) {
         let pipeline = self.pipeline.clone();
         let store = &*pipeline.store;
-        pipeline.frames.release();
         let ending =
             self.send().or_else(|it| if self.is_deleted() { Ok(Ending::Deleted) } else { Err(it) });
         let waits = !matches!(ending, Ok(Ending::Reopened));
@@ -188,7 +195,7 @@ impl Drainer {
             has_room: router.may_admit(store, Operation::Write)
                 && !self.avoids_flash
                 && !(stage.blocks() > 0 && store.flash.was_just_full()),
-            is_flash_slower: router.is_flash_slower(store) == Some(true) && !router.admits_all(),
+            is_flash_quicker: router.is_flash_quicker(store, WORTH_A_DETOUR) || router.admits_all(),
         }
     }
 
@@ -206,6 +213,7 @@ impl Drainer {
                 if order == Order::Vacate {
                     vacated = self.mover.move_all();
                     pipeline.frames.release();
+                    self.spare = None;
                 }
             });
             vacated?;
@@ -215,6 +223,7 @@ impl Drainer {
             }
             if pipeline.stage.blocks() == 0 {
                 store.holder.note_flushed();
+                self.pass_memory_on();
             }
             let situation = self.situation();
             match situation.next_step() {
@@ -242,6 +251,15 @@ impl Drainer {
         store.sync_home().and_then(|()| store.home.flush())?;
         store.home.rejections.report().inspect_err(|_| store.holder.note_loss())?;
         Ok(store.holder.end_sending().map(|()| Ending::Sent)?)
+    }
+
+    fn pass_memory_on(&mut self) {
+        if let Some((spare, bytes)) = self.spare.take() {
+            let Pipeline { frames, ranks_on_node, orders, .. } = &*self.pipeline;
+            frames.release();
+            let is_idle = || self.urgency().is_none() && !orders.drain.is_program_busy(PAUSE);
+            spare.refill(frames, bytes, *ranks_on_node, is_idle);
+        }
     }
 
     fn move_some(&mut self, way: Way) -> Result<(), Unstored> {
@@ -315,7 +333,7 @@ mod tests {
         has_undrained: false,
         is_committed: true,
         has_room: true,
-        is_flash_slower: false,
+        is_flash_quicker: true,
     };
     const ON_FLASH: Situation = Situation { is_staged: false, has_undrained: true, ..STAGED };
 

@@ -127,7 +127,7 @@ impl Mover {
             && self.tier.as_ref().is_some_and(|tier| tier.has_undrained_in(reach(&batch.pieces)));
         // Nobody waits for a background drain, so a long run goes where it is stored soonest.
         let is_background = way == Way::ByCost && self.pipeline.drain == Drain::Background;
-        let admits_long = is_background.then(|| router.is_flash_slower(store) == Some(false));
+        let admits_long = is_background.then(|| router.is_flash_quicker(store, 1.0));
         let model = CostModel { is_amid_drain, ..router.model(store, operation) };
         // The other nodes use the same servers, and are taken to be as busy as this one.
         let writers = batch.writers.iter().collect::<HashSet<_>>().len();
@@ -246,7 +246,10 @@ impl Mover {
             self.position = batch.pieces.last().map_or(self.position, |last| last.end());
             let left = outcome.as_ref().err().map_or(&[][..], |unstored| &unstored.extents);
             pipeline.stage.release(batch, left);
-            if self.closing {
+            // A drain that nobody waits for replaces its pages for the next file, all at once.
+            let is_unhurried =
+                pipeline.store.holder.is_closing() && pipeline.orders.drain.urgency().is_none();
+            if self.closing && !is_unhurried {
                 pipeline.frames.trim();
             }
             if blocks.is_empty() || !left.is_empty() {

@@ -23,6 +23,7 @@ use crate::error::{Context, Result};
 use crate::extent::{BlockId, Extent, Operation};
 use crate::helper;
 use crate::settings::Drain;
+use crate::shm::Spare;
 use crate::store::Unstored;
 
 /// How long partly filled blocks may wait for the ranks that could complete them, when room is
@@ -252,7 +253,7 @@ impl Schedule {
 enum Closing {
     Now,
     /// After these drains.
-    InBackground(Vec<DrainHandle>),
+    InBackground(Vec<DrainHandle>, Arc<Spare>),
 }
 
 struct MoverThread {
@@ -276,12 +277,12 @@ impl MoverThread {
             // On this thread, so that the close goes on if a signal handler calls `exit()`.
             if let Some(closing) = self.closing.get() {
                 let mover = held.take().expect("it is closed once");
-                let Closing::InBackground(earlier) = closing else {
+                let Closing::InBackground(earlier, spare) = closing else {
                     let closed = mover.close();
                     orders.end();
                     return Some(closed);
                 };
-                Drainer::new(mover, earlier.clone()).run();
+                Drainer::new(mover, earlier.clone(), spare.clone()).run();
                 return None;
             }
             let mover = held.as_mut().expect("the file is open");
@@ -364,7 +365,7 @@ impl Worker {
     }
 
     /// Leaves the thread to drain a file that is [marked](Mover::mark_closed), after `earlier`.
-    pub fn close_in_background(self, earlier: Vec<DrainHandle>) {
-        self.begin_closing(Closing::InBackground(earlier));
+    pub fn close_in_background(self, earlier: Vec<DrainHandle>, spare: Arc<Spare>) {
+        self.begin_closing(Closing::InBackground(earlier, spare));
     }
 }

@@ -30,6 +30,10 @@ pub struct Options {
     /// Only the rows whose titles contain this
     #[arg(long, value_name = "TEXT", default_value = "")]
     only: String,
+    /// Before each job, touch and free this much memory. A hypervisor that takes free pages back
+    /// can make their first use slower than the emulated disks
+    #[arg(long, value_name = "MIB", default_value_t = 0)]
+    touch: usize,
     /// Where ci/checkpoint-programs has put them
     #[arg(long, value_name = "DIR", default_value = "target/checkpoint")]
     programs: PathBuf,
@@ -121,12 +125,14 @@ impl Row {
         &self,
         runner: &Runner,
         site: &Site,
-        program: &Path,
+        options: &Options,
         rival: Option<Rival>,
     ) -> Result<f64> {
         site.clear()?;
+        drop(std::hint::black_box(vec![1u8; options.touch << 20]));
         let (memory, seed) = (scratch::under(Path::new(cluster::MEMORY))?, runner.new_seed());
-        let mut job = runner.mpich.job_on(site.hosts(), RANKS, program);
+        let mut job =
+            runner.mpich.job_on(site.hosts(), RANKS, &options.programs.join(self.program));
         job.arg(site.home().join("checkpoint"));
         job.args(
             [FILES, FILE_BYTES, self.piece, self.idle_ms.into(), seed].map(|it| it.to_string()),
@@ -166,10 +172,10 @@ impl Row {
         &self,
         runner: &Runner,
         site: &Site,
-        program: &Path,
+        options: &Options,
         runs: u16,
     ) -> Result<Comparison> {
-        let run = |side| self.run(runner, site, program, (side == 1).then_some(self.rival));
+        let run = |side| self.run(runner, site, options, (side == 1).then_some(self.rival));
         Ok(Comparison::of(&in_turn(runs, 2, run)?))
     }
 }
@@ -185,7 +191,7 @@ pub fn print(runner: &Runner, options: &Options, runs: u16) -> Result<()> {
                 _ if !program.is_file() => {
                     Outcome::NotMeasured(format!("no {}", program.display()))
                 }
-                Ok(site) => Outcome::of(row.measure(runner, site, &program, runs))?,
+                Ok(site) => Outcome::of(row.measure(runner, site, options, runs))?,
                 Err(cause) => Outcome::NotMeasured(format!("{cause:#}")),
             };
             let arguments = format!("{FILES} {FILE_BYTES} {} {}", row.piece, row.idle_ms);
