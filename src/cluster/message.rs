@@ -132,6 +132,8 @@ pub struct Report {
     pub has_new_marker: bool,
     /// The home file's time of modification after the latest write by a node that uses flash.
     pub last_change: u64,
+    /// The syncs of the rank that has finished the fewest.
+    pub fewest_syncs: Option<u64>,
 }
 
 impl Report {
@@ -147,6 +149,7 @@ impl Report {
             has_unsealed: self.has_unsealed || other.has_unsealed,
             has_new_marker: self.has_new_marker || other.has_new_marker,
             last_change: self.last_change.max(other.last_change),
+            fewest_syncs: self.fewest_syncs.into_iter().chain(other.fewest_syncs).min(),
         }
     }
 }

@@ -41,7 +41,7 @@ use crate::comm::{NodeId, Team};
 use crate::error::Result;
 use crate::extent::{Extent, Operation, Rank};
 use crate::settings::Visibility;
-use crate::shm::Arena;
+use crate::shm::{Arena, Table};
 use crate::span::Piece;
 use crate::stage::{Order, Pipeline};
 use crate::store::Grain;
@@ -87,6 +87,8 @@ pub struct Cluster {
     exchange: Option<Exchange>,
     /// The count of the job's dropped writes that this rank last heard of.
     drops_reported: AtomicU64,
+    /// By place on the node: the syncs that have stored their data.
+    syncs: Table<AtomicU64>,
 }
 
 impl Cluster {
@@ -121,6 +123,7 @@ impl Cluster {
             place: node.place,
             peers,
             drops_reported: AtomicU64::new(0),
+            syncs: arena.atomics(node.size)?,
         })
     }
 
@@ -215,6 +218,7 @@ impl Cluster {
             has_unsealed: store.flash.awaits_seal(),
             has_new_marker: store.holder.awaits_others(),
             last_change: store.flash.last_change(),
+            fewest_syncs: self.syncs.iter().map(|count| count.load(SeqCst)).min(),
         }
     }
 
@@ -223,8 +227,7 @@ impl Cluster {
         let mut others = self.report_of(Task::Sync);
         let (failure, dropped) = (others.failure.take(), others.dropped.take());
         let synced = self.pipeline.sync();
-        let all = others.and(self.report(Ok(())));
-        let sealed = self.seal(&all);
+        let sealed = self.seal(others);
         synced.and(sealed).and_then(|()| self.pipeline.store.home.rejections.report())?;
         let news =
             dropped.filter(|&(count, _)| self.drops_reported.fetch_max(count, SeqCst) < count);
@@ -236,15 +239,24 @@ impl Cluster {
         self.pipeline.store.home.stamp().is_ok_and(|now| now.modified as u64 == last_change)
     }
 
-    /// Ends a sync, after which the nodes have given the report `all`.
-    fn seal(&self, all: &Report) -> Result<()> {
-        if all.has_unsealed && !self.made_last_change(all.last_change) {
+    /// Ends this rank's sync, of which the `others` have reported. Ranks do not wait for each other
+    /// in a sync, so only the last can know that the job has stopped writing.
+    fn seal(&self, mut others: Report) -> Result<()> {
+        let own = self.syncs[self.place].fetch_add(1, SeqCst) + 1;
+        if self.pipeline.router.has_flash() {
+            others = self.report_of(Task::Size);
+        }
+        let all = others.and(self.report(Ok(())));
+        let must_join = all.has_new_marker && !self.is_alone();
+        let lead = own.saturating_sub(all.fewest_syncs.unwrap_or(own));
+        if !must_join && (lead == 1 || !all.has_unsealed) {
+            return Ok(());
+        }
+        // A rank that syncs again before the others have may expect another program's writes.
+        if all.has_unsealed && (lead > 1 || !self.made_last_change(all.last_change)) {
             self.on_other_nodes(Task::Forget).and(self.pipeline.stop_copying())?;
         }
-        if all.has_unsealed || all.has_new_marker && !self.is_alone() {
-            self.on_other_nodes(Task::Seal).and(self.pipeline.order(Order::Seal))?;
-        }
-        Ok(())
+        self.on_other_nodes(Task::Seal).and(self.pipeline.order(Order::Seal))
     }
 
     /// The file's size with what any node holds, or a smaller one that still reaches `end`.

@@ -19,6 +19,7 @@ pub struct Router {
     layout: Option<Layout>,
     drain: Drain,
     flash_servers: u64,
+    has_flash: bool,
 }
 
 impl Router {
@@ -30,7 +31,13 @@ impl Router {
             layout: settings.ssd_layout,
             drain,
             flash_servers: settings.flash_dirs().len().max(1) as u64,
+            has_flash: settings.ssd_dirs.is_some(),
         }
+    }
+
+    /// Whether the settings name any. It is the same on every node.
+    pub fn has_flash(&self) -> bool {
+        self.has_flash
     }
 
     pub fn admits_all(&self) -> bool {

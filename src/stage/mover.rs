@@ -165,8 +165,7 @@ impl Mover {
     }
 
     pub(super) fn store(&mut self, batch: &FlushBatch<'_>, way: Way) -> Result<(), Unstored> {
-        let keeps_copy = way != Way::Copies && !self.closing && self.pipeline.expects_read_back();
-        let wants_flash = |mover: &Mover| keeps_copy || !mover.route(batch, 1, way).1.is_empty();
+        let wants_flash = |it: &Mover| it.keeps_copies() || !it.route(batch, 1, way).1.is_empty();
         if way != Way::Copies && self.vacancy.is_some() && wants_flash(self) {
             self.attach();
         }
@@ -181,10 +180,8 @@ impl Mover {
         if let Err(unstored) = tier.write_home(&home) {
             return Err(unstored.and(batches.iter().flat_map(|group| &group.pieces)));
         }
-        if keeps_copy && !home.is_empty() && tier.retains() {
-            let group = Group { first: 0, width: tier.servers() as u8 };
-            tier.append(vec![Batch { group, pieces: home }], Appending::SentWrites);
-        }
+        self.keep_copy(&home);
+        let tier = self.tier.as_mut().expect("routed above");
         let kind = if way == Way::Copies { Appending::Reads } else { Appending::Writes };
         let refused = tier.append(batches, kind);
         // Long runs gain nothing from a merge with what flash holds.
@@ -197,6 +194,19 @@ impl Mover {
                 tier.drain(&refused, |sent| sent < FORCED_DRAIN.max(16 * total_bytes(&refused)))
             }
             Way::ByCost | Way::Home | Way::Flash => tier.write_home(&refused),
+        }
+    }
+
+    fn keeps_copies(&self) -> bool {
+        !self.closing && self.pipeline.expects_read_back()
+    }
+
+    /// Copies writes that have just gone home to flash, if the program is likely to read them.
+    fn keep_copy(&mut self, sent: &[Piece<'_>]) {
+        let is_wanted = !sent.is_empty() && self.keeps_copies();
+        if let Some(tier) = self.tier.as_mut().filter(|tier| is_wanted && tier.retains()) {
+            let group = Group { first: 0, width: tier.servers() as u8 };
+            tier.append(vec![Batch { group, pieces: sent.to_vec() }], Appending::SentWrites);
         }
     }
 
@@ -303,14 +313,20 @@ impl Mover {
             self.move_all()?;
         }
         let pipeline = self.pipeline.clone();
-        self.flush_each(&pipeline.stage.list(), |mover, batch, last| match &mut mover.tier {
-            None => mover.write_home_by(&batch.pieces, Home::write_back),
-            Some(tier) if last => tier.drain(&batch.pieces, |_| true),
-            // A detour over flash pays only if there is something there to merge with.
-            Some(tier) if pipeline.store.flash.undrained_bytes() == 0 => {
-                tier.write_home(&batch.pieces)
+        if self.keeps_copies() && pipeline.stage.blocks() > 0 {
+            self.attach();
+        }
+        self.flush_each(&pipeline.stage.list(), |mover, batch, last| {
+            match &mut mover.tier {
+                None => mover.write_home_by(&batch.pieces, Home::write_back),
+                Some(tier) if last => tier.drain(&batch.pieces, |_| true),
+                // A detour over flash pays only if there is something there to merge with.
+                Some(tier) if pipeline.store.flash.undrained_bytes() == 0 => {
+                    tier.write_home(&batch.pieces)
+                }
+                Some(_) => return mover.store(batch, Way::ByCost),
             }
-            Some(_) => mover.store(batch, Way::ByCost),
+            .map(|()| mover.keep_copy(&batch.pieces))
         })?;
         assert_eq!(pipeline.store.flash.undrained_bytes(), 0, "a drain left data on flash");
         pipeline.stage.set_pending_end(0);
@@ -389,8 +405,6 @@ impl Mover {
             if self.leave_on_flash()? && pipeline.store.flash.undrained_bytes() > 0 {
                 return Ok(());
             }
-        } else if pipeline.expects_read_back() {
-            self.move_all()?;
         }
         self.settle()
     }
