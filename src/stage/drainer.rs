@@ -82,8 +82,13 @@ impl Situation {
             {
                 Step::Commit
             }
-            Situation { urgency: Some(Urgency::Reopened), has_undrained: true, .. } if is_safe => {
-                Step::HandOver
+            // A node that has nothing left need not keep the open waiting for its turn.
+            Situation { urgency: Some(Urgency::Reopened), has_undrained, .. } if is_safe => {
+                if has_undrained {
+                    Step::HandOver
+                } else {
+                    Step::FlashToHome
+                }
             }
             Situation { has_turn: false, .. } => Step::Wait,
             Situation { is_staged: true, has_undrained: true, urgency: Some(_), .. } => {
@@ -371,6 +376,8 @@ mod tests {
     fn only_data_that_is_all_committed_is_handed_to_an_open() {
         let reopened = Situation { urgency: Some(Urgency::Reopened), ..ON_FLASH };
         assert_eq!(reopened.next_step(), Step::HandOver);
+        let empty = Situation { has_undrained: false, has_turn: false, ..reopened };
+        assert_eq!(empty.next_step(), Step::FlashToHome);
         let full = Situation { has_room: false, ..reopened };
         assert_eq!(Situation { is_staged: true, ..full }.next_step(), Step::AllToHome);
         assert_eq!(Situation { is_committed: false, ..full }.next_step(), Step::FlashToHome);

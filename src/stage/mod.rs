@@ -20,7 +20,9 @@ mod mover;
 mod orders;
 mod pipeline;
 mod read;
+mod resize;
 mod scatter;
+mod sync;
 mod worker;
 
 pub use attach::{Attachment, Vacancy};

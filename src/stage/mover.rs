@@ -11,11 +11,10 @@ use hashbrown::HashSet;
 use super::attach::{Attachment, Vacancy};
 use super::buffer::FlushBatch;
 use super::orders::Order;
-use super::pipeline::{LONG_RUN, Pipeline};
+use super::pipeline::Pipeline;
 use crate::clock::Moment;
 use crate::error::{Error, Result};
 use crate::extent::{BlockId, Extent, Operation};
-use crate::logging;
 use crate::route::{Candidate, CostModel, Load, Route, group_of};
 use crate::settings::Drain;
 use crate::span::{Piece, Span, packed, reach, runs, total_bytes};
@@ -334,100 +333,13 @@ impl Mover {
     }
 
     /// Works out again where the data ends that the home file lacks.
-    fn update_pending_end(&self) {
+    pub(super) fn update_pending_end(&self) {
         self.pipeline.stage.set_pending_end(self.tier.as_ref().map_or(0, Tier::undrained_end));
     }
 
     /// In file order.
     pub fn undrained_extents(&self) -> Vec<Extent> {
         self.tier.iter().flat_map(Tier::undrained_extents).collect()
-    }
-
-    /// Makes every write durable on whichever tier has it, if that is allowed and works.
-    pub(super) fn leave_on_flash(&mut self) -> Result<bool, Unstored> {
-        let may_keep = |mover: &mut Mover| mover.tier.as_mut().is_some_and(Tier::may_keep_data);
-        if !(self.pipeline.defers_drain() && self.is_writing() && may_keep(self)) {
-            return Ok(false);
-        }
-        self.move_all()?;
-        // Flash that has failed once is not trusted with the only copy, and has had its warning.
-        let store = self.pipeline.store.clone();
-        let Some(tier) = self.tier.as_mut().filter(|_| store.flash.is_usable()) else {
-            return Ok(false);
-        };
-        if let Err(error) = tier.commit() {
-            tier.check_conflict()?;
-            if store.flash.is_usable() {
-                logging::warn_once(format!("{error}; draining now instead of later"));
-            }
-            return Ok(false);
-        }
-        // An open that came meanwhile may not have seen the commit.
-        let is_alone = tier.is_alone();
-        if is_alone {
-            tier.watch_home();
-        }
-        self.update_pending_end();
-        Ok(is_alone)
-    }
-
-    fn sync(&mut self) -> Result<(), Unstored> {
-        let caught_up = self.tier.as_ref().map_or(Ok(()), Tier::catch_up);
-        if !self.is_writing() {
-            self.revalidate_vacancy()?;
-            if let Some(tier) = &mut self.tier
-                && tier.revalidate()?
-            {
-                // A read that began before now may have found the old copies.
-                self.pipeline.restart_copies(tier.trusted_from().max(Moment::now()));
-            }
-        } else {
-            self.store_durably()?;
-            self.tier.as_mut().map(Tier::revalidate).transpose()?;
-        }
-        self.pipeline.store.sync_home()?;
-        self.await_tick();
-        Ok(caught_up?)
-    }
-
-    /// Puts every write where a sync of the home file completes its way.
-    fn store_durably(&mut self) -> Result<(), Unstored> {
-        let pipeline = self.pipeline.clone();
-        // A commit takes several syncs of both tiers. That is as long as a small write home takes.
-        let is_worth_a_commit = pipeline.drain == Drain::Lazy
-            || pipeline.router.admits_all()
-            || !pipeline.store.flash.is_drained()
-            || pipeline.pending_bytes() > LONG_RUN;
-        if pipeline.defers_drain() && is_worth_a_commit {
-            if pipeline.pending_bytes() > 0 {
-                self.attach();
-            }
-            if self.leave_on_flash()? && pipeline.store.flash.undrained_bytes() > 0 {
-                return Ok(());
-            }
-        }
-        self.settle()
-    }
-
-    /// A program that has left data on flash expects a change behind it to be noticed from now on.
-    pub(super) fn await_tick(&self) {
-        if self.pipeline.drain == Drain::Lazy {
-            self.pipeline.store.holder.await_tick();
-        }
-    }
-
-    /// Ends a sync or close, once every node has done its part.
-    pub(super) fn seal(&mut self) {
-        let store = self.pipeline.store.clone();
-        // A node that cannot join only keeps the others from checking the home file's stamp.
-        let _ = store.holder.join(&store.home);
-        if let Some(Err(error)) =
-            self.tier.as_mut().filter(|_| store.flash.awaits_seal()).map(Tier::seal)
-        {
-            store.flash.give_up(&error);
-            let _ = self.stop_copying();
-        }
-        self.await_tick();
     }
 
     pub(super) fn serve(&mut self, order: Order) -> Result<()> {
@@ -450,7 +362,7 @@ impl Mover {
     }
 
     /// Runs `work`, which tries to store everything, and so shows whether a stall is over.
-    fn retry(&mut self, work: fn(&mut Mover) -> Result<(), Unstored>) -> Result<()> {
+    pub(super) fn retry(&mut self, work: fn(&mut Mover) -> Result<(), Unstored>) -> Result<()> {
         let outcome = work(self);
         if !outcome.as_ref().is_err_and(Unstored::stalls) {
             self.pipeline.failures.set_stall(None);
@@ -531,50 +443,5 @@ impl Mover {
             }
         }
         Ok(true)
-    }
-
-    /// Drops the dirty bytes that a resize would cut off. They may be the ones that find no room.
-    fn discard_from(&mut self, size: u64) -> Result<()> {
-        self.begin_writing()?;
-        let beyond = [Extent::between(size, Extent::LIMIT)];
-        self.pipeline.stage.discard(beyond);
-        self.tier.as_mut().map_or(Ok(()), |tier| tier.forget(beyond))?;
-        self.update_pending_end();
-        Ok(())
-    }
-
-    /// For each node of several, before one of them resizes the file. No rank may be writing.
-    pub fn settle_below(&mut self, size: u64) -> Result<()> {
-        self.discard_from(size)?;
-        self.retry(self.after_resize())
-    }
-
-    /// What a resize does with the other writes. Trying to store them ends a stall.
-    fn after_resize(&self) -> fn(&mut Mover) -> Result<(), Unstored> {
-        match self.pipeline.drain {
-            Drain::Sync => Mover::settle,
-            Drain::Background if self.pipeline.check_stall().is_ok() => |_| Ok(()),
-            Drain::Background | Drain::Lazy => Mover::move_all,
-        }
-    }
-
-    /// No rank may be writing.
-    pub fn resize(&mut self, size: u64) -> Result<()> {
-        self.begin_writing()?;
-        match &mut self.tier {
-            Some(tier) => tier.resize(size),
-            None => self.pipeline.store.change_home(|home| home.resize(size))?,
-        }?;
-        self.discard_from(size)?;
-        self.retry(self.after_resize())
-    }
-
-    /// No rank may be writing.
-    pub fn preallocate(&mut self, size: u64) -> Result<()> {
-        self.begin_writing()?;
-        match &mut self.tier {
-            Some(tier) => tier.preallocate(size),
-            None => self.pipeline.store.change_home(|home| home.preallocate(size))?,
-        }
     }
 }

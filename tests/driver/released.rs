@@ -1,4 +1,4 @@
-//! What release b2cd13c stored still opens. The samples' README says how it made them.
+//! What earlier releases stored still opens. The samples' READMEs say how they were made.
 //!
 //! Installing a sample uses none of the driver's code, so that a change there cannot also change
 //! what the driver is given.
@@ -18,6 +18,7 @@ use crate::site::*;
 use crate::tool::succeeds;
 
 const SAMPLES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/release-b2cd13c");
+const FORMAT_2: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/format-2");
 const PLACED_LEN: usize = 5000;
 /// Two ranks' pieces of 1000 bytes, of which one has 100 overwritten.
 const UNDRAINED_BYTES: u64 = 2000;
@@ -53,8 +54,13 @@ fn write_with_mode(path: &Path, bytes: &[u8], mode: u32) {
 
 /// A sample's text, with the site's paths.
 fn relocated(site: &Site, name: &str) -> String {
-    let text = String::from_utf8(sample(name)).unwrap();
-    text.replace("slacache-0\"", &format!("{}\"", area_name()))
+    with_paths_of(site, sample(name))
+}
+
+fn with_paths_of(site: &Site, text: Vec<u8>) -> String {
+    String::from_utf8(text)
+        .unwrap()
+        .replace("slacache-0\"", &format!("{}\"", area_name()))
         .replace("/tmp/sample", root(site).to_str().unwrap())
 }
 
@@ -122,6 +128,44 @@ fn install_undrained() -> (Site, Vec<u8>) {
         content[offsets.clone()].copy_from_slice(&pattern(offsets, version));
     }
     (site, content)
+}
+
+/// Returns the site, and all that the file `parts` should hold.
+fn install_parts() -> (Site, Vec<u8>) {
+    let site = Site::new(1);
+    let home = site.path("parts");
+    fs::write(&home, []).unwrap();
+    for file in fs::read_dir(FORMAT_2).unwrap().map(Result::unwrap) {
+        let (name, bytes) =
+            (file.file_name().into_string().unwrap(), fs::read(file.path()).unwrap());
+        let in_area = area(&site, "ssd0").join(&name);
+        match name.rsplit('.').next().unwrap() {
+            "md" => {}
+            "json" => {
+                let mut manifest: Value =
+                    serde_json::from_str(&with_paths_of(&site, bytes)).unwrap();
+                restamp(&mut manifest["content"]["undrained"]["stamp"], &home);
+                write_with_mode(&in_area, manifest.to_string().as_bytes(), 0o600);
+            }
+            "marker" => {
+                let mut text = with_paths_of(&site, bytes);
+                let header: Value = text.lines().next().unwrap().parse().unwrap();
+                let mut stamp = header["file"].clone();
+                restamp(&mut stamp, &home);
+                for key in ["inode", "born", "modified", "changed"] {
+                    let [old, new] =
+                        [&header["file"], &stamp].map(|it| format!("{key}\":{}", it[key]));
+                    text = text.replace(&old, &new);
+                }
+                let lines = text.lines().map(|line| format!("{:511}\n", line.trim_end()));
+                let marker = site.path(&format!(".slacache-undrained-{}", stamp["inode"]));
+                write_with_mode(&marker, String::from_iter(lines).as_bytes(), 0o644);
+            }
+            _ => write_with_mode(&in_area, &bytes, 0o600),
+        }
+    }
+    let (first, second) = (pattern(1000..2000, 1), pattern(4 * M..4 * M + 1000, 2));
+    (site, [vec![0; 1000], first, vec![0; 4 * M - 2000], second].concat())
 }
 
 fn install_placed() -> Site {
@@ -305,5 +349,18 @@ fn trace_gives_its_counts_to_simulate_and_report() {
     ] {
         let headline = format!("<dt>{caption}</dt><dd>{value}</dd>");
         assert!(page.contains(&headline), "the page lacks {headline}");
+    }
+}
+
+#[test]
+fn parts_of_two_hosts_in_format_two_read_whole_and_drain_whole() {
+    for hosts in [0, 1, 2] {
+        let (site, content) = install_parts();
+        if hosts > 0 {
+            assert_reads(&site.job("parts", 2).hosts(hosts).set("drain", "lazy"), &content);
+        }
+        succeeds(&site, &["drain", "parts"]);
+        assert_same(&site.content("parts"), &content);
+        assert_eq!(names(&site.path("")), ["parts"]);
     }
 }

@@ -1,6 +1,7 @@
 //! The driver on storage that misbehaves. This executable replaces the C library's file calls, so
 //! it is apart from the other tests.
 
+mod background;
 mod calls;
 #[path = "../history/mod.rs"]
 mod history;

@@ -6,6 +6,7 @@ use fastrand::Rng;
 use slacache::comm::threads::ThreadComm;
 use slacache::settings::Sources;
 use slacache::store::flash::admin::Admin;
+use slacache::store::flash::recovery::Choice;
 
 use crate::calls::with_storage;
 use crate::history::{History, put};
@@ -30,6 +31,9 @@ use Step::*;
 type Open = (&'static [(&'static str, &'static str)], &'static [Step]);
 
 const LAZY: (&str, &str) = ("drain", "lazy");
+const BACKGROUND: (&str, &str) = ("drain", "background");
+/// No setting: the open has two ranks on two hosts.
+const TWO_HOSTS: (&str, &str) = ("hosts", "2");
 const OVERWRITES: &[Step] = &[Write(8), Sync, Write(8), Sync, Write(4)];
 
 struct Workload {
@@ -39,8 +43,8 @@ struct Workload {
 }
 
 impl Workload {
-    fn job(site: &Site) -> Job {
-        site.job("f", 1).set("admit", "all").set("ssd_capacity", "1M")
+    fn job(site: &Site, hosts: usize) -> Job {
+        site.job("f", hosts).hosts(hosts).set("admit", "all").set("ssd_capacity", "1M")
     }
 
     fn begin(&self, change: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
@@ -54,16 +58,26 @@ impl Workload {
         self.recorder.advance(|progress| progress.synced = progress.begun);
     }
 
-    fn take(&self, step: Step, rank: &Rank, random: &mut Rng) {
+    /// Collective. The ranks take turns at the writes.
+    fn take(&self, step: Step, rank: &Rank, ranks: usize, random: &mut Rng) {
+        let turn = |of: usize, work: &dyn Fn()| {
+            rank.barrier();
+            (rank.number == of % ranks).then(work);
+            rank.barrier();
+        };
         match step {
-            Write(count) => (0..count).for_each(|_| {
+            Write(count) => (0..count).for_each(|index| {
                 let (offset, len) = (random.usize(..SIZE), random.usize(1..40 * K));
                 let bytes = noise(random.u64(..), len);
-                rank.write(at(offset, len), &self.begin(|content| put(content, offset, &bytes)));
+                let change = || self.begin(|content| put(content, offset, &bytes));
+                turn(index, &|| rank.write(at(offset, len), &change()));
             }),
-            Sync => rank.file.sync().map(|()| self.all_is_synced()).unwrap(),
+            Sync => {
+                rank.file.sync().unwrap();
+                turn(0, &|| self.all_is_synced());
+            }
             Resize(size) => {
-                self.begin(|content| content.resize(size, 0));
+                turn(0, &|| _ = self.begin(|content| content.resize(size, 0)));
                 rank.file.resize(size as u64).unwrap();
             }
             Settle => rank.file.set_atomic(true).and(rank.file.set_atomic(false)).unwrap(),
@@ -71,12 +85,14 @@ impl Workload {
     }
 
     fn run(&self, (settings, steps): Open, seed: u64) {
-        let job = settings.iter().fold(Self::job(&self.site), |job, set| job.set(set.0, set.1));
-        let (rank, mut random) =
-            (job.open(&ThreadComm::world(1)[0]).unwrap(), Rng::with_seed(seed));
-        steps.iter().for_each(|&step| self.take(step, &rank, &mut random));
-        rank.file.close().unwrap();
-        if settings.contains(&LAZY) {
+        let ranks = if settings.contains(&TWO_HOSTS) { 2 } else { 1 };
+        let hints = settings.iter().filter(|&&setting| setting != TWO_HOSTS);
+        let job = hints.fold(Self::job(&self.site, ranks), |job, set| job.set(set.0, set.1));
+        job.run(|rank| {
+            let mut random = Rng::with_seed(seed);
+            steps.iter().for_each(|&step| self.take(step, rank, ranks, &mut random));
+        });
+        if settings.contains(&LAZY) || settings.contains(&BACKGROUND) {
             self.all_is_synced();
         }
     }
@@ -89,13 +105,21 @@ fn recover(site: &Site, way: usize) -> Result<Vec<u8>, String> {
         1 => site.job("f", 1).set("drain", "lazy").set("admit", "none"),
         _ => site.job("f", 1).set("ssd_dirs", "none"),
     };
-    let rank = job.open(&ThreadComm::world(1)[0]).map_err(|error| error.message)?;
+    let hints = vec![("slacache_ssd_dirs".into(), site.ssd_dirs().into())];
+    let (settings, _) = Sources { hints, variables: Vec::new() }.resolve().unwrap();
+    let (admin, open) = (Admin::new(&settings).unwrap(), || job.open(&ThreadComm::world(1)[0]));
+    let rank = open().or_else(|error| match error.message.contains("incomplete: its job ended") {
+        // What was closed but not synced is lost, and the user accepts that.
+        true => {
+            admin.drain_file(&site.path("f"), Choice::Force, &mut |_, _| {}).and_then(|_| open())
+        }
+        false => Err(error),
+    });
+    let rank = rank.map_err(|error| error.message)?;
     let content = rank.try_read(at(0, 2 * SIZE));
     let content = rank.file.close().and(content).map_err(|error| error.message)?;
     // Nor may the file have lost the use of the SSD tier.
-    let hints = vec![("slacache_ssd_dirs".into(), site.ssd_dirs().into())];
-    let (settings, _) = Sources { hints, variables: Vec::new() }.resolve().unwrap();
-    let items = Admin::new(&settings).unwrap().items(None).unwrap();
+    let items = admin.items(None).unwrap();
     items.into_iter().find_map(|item| item.status.problem).map_or(Ok(content), Err)
 }
 
@@ -107,7 +131,7 @@ fn survive(
     ignored: Option<&'static str>,
 ) -> Result<(), String> {
     let content = noise(0, SIZE / 2);
-    Workload::job(&site).run(|rank| rank.write(at(0, content.len()), &content));
+    Workload::job(&site, 1).run(|rank| rank.write(at(0, content.len()), &content));
     let recorder = Recorder::new(site.root.path(), ignored);
     let workload = Workload { site, history: Mutex::new(History::new(content)), recorder };
     let (site, root) = (&workload.site, workload.site.root.path());
@@ -170,6 +194,10 @@ power_fails! {
         &[(&[LAZY, ("ssd_capacity", "200K"), ("memory", "64K")], &[Write(6), Sync, Write(12), Sync, Write(12)])];
     while_undrained_data_is_cut_and_sent_home: Site::new(1),
         &[(&[LAZY], &[Write(8), Sync, Resize(100_001), Write(3), Sync, Settle, Write(3), Sync, Resize(0), Write(2)])];
+    under_a_drain_in_the_background: Site::new(2),
+        &[(&[BACKGROUND], OVERWRITES), (&[BACKGROUND], &[Write(3), Sync, Resize(100_001), Write(3)])];
+    while_lazy_jobs_on_two_hosts_take_over_from_each_other: Site::new(1),
+        &[(&[LAZY, TWO_HOSTS], &[Write(6), Sync, Write(3)]), (&[LAZY, TWO_HOSTS], &[Write(4)]), (&[], &[])];
     under_a_placed_file: placed_site(),
         &[(&[], OVERWRITES), (&[], &[Write(1), Sync, Resize(100_001), Write(3), Sync])];
 }

@@ -8,9 +8,10 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::holder::HeldRow;
-use super::job_marker::{JobMarker, OnFlash, Row, Sign};
+use super::job_marker::{JobMarker, Sign};
 use super::manifest::Manifest;
 use super::recovery::Choice;
+use super::row::{OnFlash, Row};
 use super::{job_recovery, lookup};
 use crate::error::{Error, Result};
 use crate::settings::Settings;

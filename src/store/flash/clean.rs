@@ -110,6 +110,7 @@ impl Tier {
     pub(super) fn note_unsealed(&mut self, extents: impl IntoIterator<Item = Extent>) {
         for extent in extents {
             self.freshness.unsealed.insert(extent.range());
+            self.changed = true;
             self.flash().state.unsealed.store(true, SeqCst);
         }
     }

@@ -243,7 +243,9 @@ impl Commit {
         let Some(made) = self.made.clone() else { return true };
         let is_told = self.store(Content::Empty).is_ok();
         if is_told {
-            let _ = area::remove(&made.journal.path(&self.entry));
+            // A journal that came back would make a torn manifest of clean data count as damaged.
+            let _ = area::remove(&made.journal.path(&self.entry))
+                .and_then(|_| area::sync_directory(self.entry.first_area()));
         }
         (self.made, self.since) = (None, None);
         is_told

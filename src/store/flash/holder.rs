@@ -11,10 +11,11 @@ use std::time::Duration;
 
 use super::commit::{Listing, Occasion};
 use super::heartbeat::Heartbeat;
-use super::job_marker::{Header, JobMarker, OnFlash, Row, Sign, random_number};
+use super::job_marker::{Header, JobMarker, Sign, random_number};
 use super::manifest::{JOB_VERSION, PartOf};
 use super::marker::Marker;
 use super::recovery::conflict;
+use super::row::{OnFlash, Row};
 use super::{lookup, pointer};
 use crate::clock::Moment;
 use crate::comm::{Host, NodeId};
@@ -271,9 +272,12 @@ impl Holder {
         for _ in 0..TRIES {
             self.join_into(&mut held, home, true)?;
             let Some(held) = held.as_mut() else { continue };
-            let is_beside = name_of(home).parent() == Some(&held.marker.directory());
+            if name_of(home).parent() != Some(&held.marker.directory()) {
+                // The file has moved. A marker that other nodes' data keeps in place still serves.
+                held.marker.remove_if_complete(&name_of(home))?;
+            }
             held.marker.show(Sign::Turn)?;
-            if held.marker.is_in_place() && is_beside {
+            if held.marker.is_in_place() {
                 self.is_new.store(true, SeqCst);
                 let outcome = keep(held);
                 held.marker.hide(Sign::Turn);

@@ -5,11 +5,12 @@ use std::path::Path;
 use serde::Serialize;
 
 use super::claim::Claim;
-use super::job_marker::{JobMarker, OnFlash, Sign};
+use super::job_marker::{JobMarker, Sign};
 use super::job_recovery;
 use super::marker::{Amendment, Marker};
 use super::recovery::read_manifest;
 use super::roster::Roster;
+use super::row::OnFlash;
 use crate::error::{Kind, Result};
 use crate::store::{HomeFile, Stamp};
 

@@ -34,6 +34,7 @@ mod probe;
 mod rebuilder;
 pub mod recovery;
 mod roster;
+mod row;
 mod space;
 mod tables;
 mod tier;

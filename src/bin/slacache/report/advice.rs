@@ -137,12 +137,12 @@ impl Evidence<'_> {
     }
 
     fn drain(&self) -> Option<Advice> {
-        let Facts { requested, flash, nodes, .. } = *self.facts;
+        let Facts { requested, flash, .. } = *self.facts;
         // Reads fill flash too, but with no more than they took from the home file.
         let logged = flash[Write as usize].saturating_sub(self.facts.home[Read as usize]);
         let written = requested[Write as usize];
         let through_flash = written > 0 && logged >= written.div_ceil(2);
-        (through_flash && nodes == 1 && self.settings.drain == Drain::Sync).then(|| Advice {
+        (through_flash && self.settings.drain == Drain::Sync).then(|| Advice {
             setting: "drain",
             value: Drain::Lazy.show(),
             reason: format!(
@@ -246,10 +246,10 @@ mod tests {
     }
 
     #[test]
-    fn lazy_drain_needs_writes_through_flash_on_one_node() {
+    fn lazy_drain_needs_writes_through_flash() {
         let facts = Facts { nodes: 1, requested: [0, M], flash: [M, M], ..Facts::default() };
         assert_eq!(advised(&facts, &[]), ["drain=lazy"]);
-        assert!(advised(&Facts { nodes: 2, ..facts.clone() }, &[]).is_empty());
+        assert_eq!(advised(&Facts { nodes: 2, ..facts.clone() }, &[]), ["drain=lazy"]);
         assert!(advised(&Facts { home: [M, M], ..facts }, &[]).is_empty());
     }
 

@@ -1,6 +1,6 @@
 //! Debian's parallel HDF5, in a program built for Debian's MPICH, which finds ours only at run time.
 
-use slacache_suites::{Cluster, Flash, Job, Program, Scratch, command, run};
+use slacache_suites::{Cluster, Flash, Job, Program, Scratch, can_pretend_hosts, command, run};
 
 use crate::setup::{Setup, under_each_setup};
 
@@ -33,6 +33,13 @@ under_each_setup! {
     chunks_filled_by_one_rank_match_ufs: |setup| check(setup, "chunked-independent");
     compressed_tables_match_ufs: |setup| check(setup, "compressed");
     collective_metadata_matches_ufs: |setup| check(setup, "collective-metadata");
+}
+
+#[test]
+fn files_drained_in_the_background_match_ufs() {
+    for form in ["contiguous", "chunked-independent"].iter().filter(|_| can_pretend_hosts()) {
+        check(Setup::Background, form);
+    }
 }
 
 #[test]

@@ -104,6 +104,14 @@ under_each_setup! {
     flash_io_writes_the_same_files_as_with_ufs: check_flash_io;
 }
 
+#[test]
+fn files_drained_in_the_background_are_whole() {
+    if slacache_suites::can_pretend_hosts() {
+        check(Setup::Background, "nonblocking", 15);
+        check_flash_io(Setup::Background);
+    }
+}
+
 /// These go back and forth between PnetCDF's collective and independent modes.
 #[test]
 fn both_data_modes_work_on_two_hosts() {

@@ -14,6 +14,8 @@ pub enum Setup {
     FourHosts,
     /// With one rank on the first host, and the others on the second.
     TwoUnevenHosts,
+    /// On two hosts. Only for programs that read their files through MPI alone.
+    Background,
     /// A test of the test.
     Ufs,
 }
@@ -36,6 +38,7 @@ impl Setup {
             Setup::TinyMemory => job.every_stage().setting("memory", "64K"),
             Setup::FourHosts => job.tiny_limits().hosts(4),
             Setup::TwoUnevenHosts => job.every_stage().uneven_hosts(2),
+            Setup::Background => job.every_stage().hosts(2).setting("drain", "background"),
             Setup::NoSettings | Setup::Ufs => job,
         }
     }
@@ -54,7 +57,9 @@ impl Setup {
         let closes = scratch.stats();
         assert!(closes.iter().any(|close| close.requested_written > 0), "nothing was written");
         let used_flash = closes.iter().any(|close| close.flash_written > 0);
-        assert_eq!(used_flash, !matches!(self, Setup::WithoutTier | Setup::NoSettings), "flash");
+        let has_flash = !matches!(self, Setup::WithoutTier | Setup::NoSettings);
+        // The statistics of a close leave out the drain behind it.
+        assert!(used_flash == has_flash || self == Setup::Background, "flash");
     }
 }
 

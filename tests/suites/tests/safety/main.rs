@@ -1,5 +1,6 @@
 //! Crashes, failing devices, limits and other users, through the real MPICH.
 
+mod background;
 mod damage;
 mod endings;
 mod faults;
@@ -10,5 +11,6 @@ mod kills;
 mod leaks;
 mod limits;
 mod names;
+mod own_flash;
 mod privacy;
 mod script;

@@ -95,6 +95,14 @@ impl Script {
         })
     }
 
+    /// Each rank writes `len` bytes, behind those of the rank before it.
+    pub fn stretches(self, len: usize) -> Script {
+        let version = self.history.last() + 1;
+        let begun = self.begin(|content| put(content, 0, &pattern(0, RANKS * len, version)));
+        (0..RANKS)
+            .fold(begun, |it, rank| it.on(rank, format!("write {} {len} {version}", rank * len)))
+    }
+
     /// One collective write.
     pub fn share(self, offset: usize, len: usize) -> Script {
         let version = self.history.last() + 1;
