@@ -15,6 +15,7 @@ use crate::error::{Kind, Result};
 use crate::file::{self, Drains, File, MemoryBudget, Mode, Options};
 use crate::mpi::{MpiFile, SharedPointer, ShortPath, await_all_calls};
 use crate::settings::Sources;
+use crate::store::flash::truncation;
 
 type SideFiles = BTreeMap<u64, (shim_comm, Arc<SharedPointer>)>;
 
@@ -122,6 +123,28 @@ unsafe extern "C" fn slacache_delete(name: *const c_char) -> c_int {
     // SAFETY: ROMIO passes a C string.
     let path = unsafe { path(name) };
     guarded(Scope::Independent, || file::delete(&path, &Sources::from_environment(Vec::new())))
+}
+
+/// For the program's own `truncate()`, which `next` carries out. MPI need not be running.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn slacache_truncate(
+    name: *const c_char,
+    size: i64,
+    next: unsafe extern "C" fn(*const c_char, i64) -> c_int,
+) -> c_int {
+    // SAFETY: these are the arguments of the caller, who has kept the C function's contract.
+    let perform = || unsafe { next(name, size) };
+    let (false, Ok(bytes)) = (name.is_null(), u64::try_from(size)) else { return perform() };
+    // SAFETY: likewise.
+    let path = PathBuf::from(OsStr::from_bytes(unsafe { CStr::from_ptr(name) }.to_bytes()));
+    let outcome = truncation::truncate(&path, bytes, || match perform() {
+        0 => Ok(()),
+        _ => Err(std::io::Error::last_os_error()),
+    });
+    let Err(error) = outcome else { return 0 };
+    // SAFETY: the location is this thread's own.
+    unsafe { *libc::__errno_location() = error.raw_os_error().unwrap_or(libc::EIO) };
+    -1
 }
 
 #[unsafe(no_mangle)]

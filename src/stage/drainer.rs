@@ -115,6 +115,7 @@ impl Mover {
     /// Says in the job marker what a close leaves to the background. No rank may be using the file.
     pub fn mark_closed(&mut self) -> Result<()> {
         self.begin_writing()?;
+        self.send_signature().map_err(|unstored| unstored.error)?;
         let pipeline = self.pipeline().clone();
         let (home, holder) = (&pipeline.store.home, &pipeline.store.holder);
         // What a file server reports only at a close should still reach the program.

@@ -22,6 +22,7 @@ mod pipeline;
 mod read;
 mod resize;
 mod scatter;
+mod signature;
 mod sync;
 mod worker;
 

@@ -210,7 +210,7 @@ impl Mover {
     }
 
     /// Has `write` put the sorted `pieces` in the home file, where they supersede what flash has.
-    fn write_home_by(
+    pub(super) fn write_home_by(
         &mut self,
         pieces: &[Piece<'_>],
         write: impl FnOnce(&Home, &[Piece<'_>]) -> Result<(), Unstored>,

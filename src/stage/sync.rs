@@ -16,6 +16,7 @@ impl Mover {
             return Ok(false);
         }
         self.move_all()?;
+        self.send_signature()?;
         // Flash that has failed once is not trusted with the only copy, and has had its warning.
         let store = self.pipeline().store.clone();
         let Some(tier) = self.tier.as_mut().filter(|_| store.flash.is_usable()) else {

@@ -78,6 +78,17 @@ fn last_overwrite_wins_across_ranks_tiers_and_jobs() {
 }
 
 #[test]
+fn signature_of_a_netcdf_file_goes_home_and_the_rest_stays() {
+    for hosts in [1, 2] {
+        let (site, content) = (Site::new(1), [b"CDF\x05", &noise(1, M - 4)[..]].concat());
+        lazy(&site, "f", 2).hosts(hosts).run(|rank| rank.write(at(0, rank.number * M), &content));
+        assert_eq!(site.content("f"), content[..8]);
+        site.job("f", 1).run(|_| {});
+        assert_same(&site.content("f"), &content);
+    }
+}
+
+#[test]
 fn torn_tails_are_ignored() {
     let site = Site::new(1);
     let content = leave_undrained(&site, "f");

@@ -7,6 +7,7 @@
  *   die MICROSECONDS                has this rank killed after that long, whatever it is doing
  *   tick MICROSECONDS               interrupts this rank with a signal, again and again
  *   delete, chdir DIRECTORY         MPI_File_delete of the file's name; chdir()
+ *   truncate SIZE                   truncate() of the file's name, without its prefix
  *   name NAME                       goes on with another file
  *   alone                           has this rank open files by itself from now on
  *   pause MICROSECONDS              sleeps
@@ -135,6 +136,8 @@ static int take(const char *step, const char *rest)
     } else if (IS("chdir")) {
         char directory[4096];
         CHECK(sscanf(rest, "%4095s", directory) == 1 && chdir(directory) == 0);
+    } else if (IS("truncate")) {
+        CHECK(truncate(strchr(name, ':') + 1, first) == 0);
     } else if (IS("name")) {
         CHECK(sscanf(rest, "%8191s", name) == 1);
     } else if (IS("alone")) {

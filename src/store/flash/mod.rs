@@ -38,6 +38,7 @@ mod row;
 mod space;
 mod tables;
 mod tier;
+pub mod truncation;
 mod writer;
 
 pub use append::{Appending, Batch};

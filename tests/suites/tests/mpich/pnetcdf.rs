@@ -112,6 +112,28 @@ fn files_drained_in_the_background_are_whole() {
     }
 }
 
+#[test]
+#[ignore = "slow: make test-full"]
+fn test_cases_pass_with_drains_in_the_background() {
+    if slacache_suites::can_pretend_hosts() {
+        check(Setup::Background, "testcases", 52);
+    }
+}
+
+#[test]
+fn later_jobs_create_again_and_read_a_file_that_was_left_on_flash() {
+    for hosts in [1, 2].into_iter().filter(|_| slacache_suites::can_pretend_hosts()) {
+        let scratch = Scratch::default();
+        for step in ["wr", "wr", "rd"] {
+            let program = format!("test/C/pres_temp_4D_{step}");
+            let job = job(&scratch, Setup::WithTier, &program, RANKS).hosts(hosts);
+            let outcome = job.setting("drain", "lazy").arg(scratch.path("weather.nc")).run();
+            assert!(outcome.assert_success().stdout.contains("pass"), "{outcome}");
+            assert_eq!(scratch.markers().len(), 1);
+        }
+    }
+}
+
 /// These go back and forth between PnetCDF's collective and independent modes.
 #[test]
 fn both_data_modes_work_on_two_hosts() {

@@ -117,3 +117,14 @@ fn file_that_is_moved_to_another_directory_while_it_drains_opens_whole_there() {
         assert_eq!([markers_in(&directory), markers_in(&site.testbed.pfs())].concat(), [""; 0]);
     });
 }
+
+#[test]
+fn programs_own_truncate_comes_after_the_data_that_is_still_draining() {
+    for size in [0, SIZE / 3] {
+        on_one_host_and_three(|site| {
+            let script = checkpoint().truncate(size).all("open").share(SIZE / 2, 9000).all("close");
+            assert_eq!(assert_unharmed(&site.job(&script).ssd_tier().run()).stderr, "");
+            site.assert_complete(&script);
+        });
+    }
+}

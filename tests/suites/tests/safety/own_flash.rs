@@ -78,6 +78,7 @@ fn later_job_on_the_same_hosts_reads_their_flash_and_one_on_others_is_told_the_h
     // A job sends home what its hosts can reach.
     assert_eq!(named_hosts(parts.read_on(1..4).reported(2, "message")), [0]);
     assert_unharmed(&parts.read_on(0..1));
+    run(&mut parts.tool(0, &["drain"])).assert_success();
     parts.assert_complete();
 }
 
@@ -139,4 +140,13 @@ fn each_host_frees_its_part_of_a_file_that_another_has_deleted() {
         assert!(run(&mut parts.tool(host, &["status"])).stdout.contains("\n0 B held"));
     }
     assert_eq!(parts.scratch.markers(), [""; 0]);
+}
+
+#[test]
+fn file_that_a_later_job_truncates_loses_its_parts_on_every_host() {
+    let Some(parts) = Parts::leave() else { return };
+    let script = Script::new().truncate(0).all("open").share(SHARE + 10, 9000).close();
+    assert_eq!(assert_unharmed(&parts.job(&script, 0..RANKS).run()).stderr, "");
+    (0..RANKS).for_each(|host| _ = parts.epilog(host).assert_success());
+    Parts { script, ..parts }.assert_complete();
 }

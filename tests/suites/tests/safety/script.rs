@@ -114,6 +114,11 @@ impl Script {
         self.begin(|content| content.resize(size, 0)).all(format!("resize {size}"))
     }
 
+    /// Rank 0 cuts the closed file, with no MPI.
+    pub fn truncate(self, size: usize) -> Script {
+        self.begin(|content| content.resize(size, 0)).between(format!("truncate {size}"))
+    }
+
     fn acknowledge(self, step: &str, kind: &str) -> Script {
         let mark = format!("mark {kind} {}", self.history.last());
         self.all("barrier").all(step).between(mark)
