@@ -13,6 +13,9 @@ use crate::extent::{Operation, Striping};
 use crate::settings::{Admit, Drain, Formula, Layout, Settings};
 use crate::store::{FAST, Store, flash};
 
+/// A long write gains from a stay on flash if that takes it this many times as fast as the home.
+const WORTH_A_DETOUR: f64 = 2.0;
+
 pub struct Router {
     admit: Admit,
     formula: Formula,
@@ -59,13 +62,13 @@ impl Router {
         store.home.meters.of(operation).is_fast() && !self.may_admit(store, operation)
     }
 
-    /// Whether flash takes long writes `times` as fast as the home file. Flash is tried first. Unless
-    /// it proves fast, the home is tried next.
-    pub fn is_flash_quicker(&self, store: &Store, times: f64) -> bool {
+    /// Whether flash is worth a detour for long writes. It is tried first. Unless it proves fast, the
+    /// home is tried next.
+    pub fn is_flash_quicker(&self, store: &Store) -> bool {
         let [flash, home] =
             [&store.flash.meters, &store.home.meters].map(|it| it.write.known_per_byte());
         let slow_flash = flash.filter(|&flash| flash > FAST.per_byte);
-        slow_flash.is_none_or(|flash| home.is_some_and(|home| flash * times <= home))
+        slow_flash.is_none_or(|flash| home.is_some_and(|home| flash * WORTH_A_DETOUR <= home))
     }
 
     /// The home file's servers, and the SSD tier's.

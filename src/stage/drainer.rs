@@ -26,9 +26,6 @@ const LONGEST_YIELD: Duration = Duration::from_millis(250);
 /// A wait for other nodes asks the file server at intervals that grow to this.
 const LONGEST_POLL: Duration = Duration::from_millis(25);
 
-/// Staged data goes home by way of flash if that takes it this many times as fast.
-const WORTH_A_DETOUR: f64 = 2.0;
-
 enum Ending {
     /// The node's data is durable at home.
     Sent,
@@ -151,7 +148,7 @@ impl Drainer {
             Ok(Ending::Reopened) => {}
             Ok(Ending::Deleted) => {
                 pipeline.stage.discard([Extent::ALL]);
-                self.mover.tier.take().map(Tier::abandon);
+                self.mover.tier.take().into_iter().for_each(Tier::abandon);
                 let _ = store.holder.end_sending();
             }
             Err(unstored) => self.fail(unstored.error),
@@ -201,7 +198,7 @@ impl Drainer {
             has_room: router.may_admit(store, Operation::Write)
                 && !self.avoids_flash
                 && !(stage.blocks() > 0 && store.flash.was_just_full()),
-            is_flash_quicker: router.is_flash_quicker(store, WORTH_A_DETOUR) || router.admits_all(),
+            is_flash_quicker: router.is_flash_quicker(store) || router.admits_all(),
         }
     }
 

@@ -124,9 +124,9 @@ impl Mover {
         }
         let is_amid_drain = way == Way::ByCost
             && self.tier.as_ref().is_some_and(|tier| tier.has_undrained_in(reach(&batch.pieces)));
-        // Nobody waits for a background drain, so a long run goes where it is stored soonest.
+        // Nobody waits for a background drain, so a long run goes to flash if that is much quicker.
         let is_background = way == Way::ByCost && self.pipeline.drain == Drain::Background;
-        let admits_long = is_background.then(|| router.is_flash_quicker(store, 1.0));
+        let admits_long = is_background.then(|| router.is_flash_quicker(store));
         let model = CostModel { is_amid_drain, ..router.model(store, operation) };
         // The other nodes use the same servers, and are taken to be as busy as this one.
         let writers = batch.writers.iter().collect::<HashSet<_>>().len();

@@ -60,6 +60,7 @@ impl Site {
             },
             host: Host(0),
             service: None,
+            drains: Default::default(),
         };
         let file = File::open(Box::new(ThreadComm::world(1).remove(0)), options).unwrap();
         let place = Strided::contiguous(Extent::new(0, 10));
