@@ -53,7 +53,7 @@ static inline int finish(void)
 {
     MPI_Barrier(MPI_COMM_WORLD);
     if (rank == 0)
-        puts("No Errors");
+        fputs("No Errors\n", stdout); /* One write, which no other rank's line can split. */
     MPI_Finalize();
     return EXIT_SUCCESS;
 }

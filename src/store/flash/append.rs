@@ -75,9 +75,10 @@ impl Tier {
         buffer: &mut [u8],
         kind: Appending,
     ) -> Result<usize> {
-        if !self.has_files {
-            // Without a manifest, nobody could name or evict what a crash leaves.
-            self.has_files = true;
+        // Without a manifest, nobody could name or evict what a crash leaves. And one of clean data
+        // has the next owner look for no more than the next segment, which a drain may remove.
+        if !self.has_files || self.is_listed_clean && kind != Appending::Reads {
+            (self.has_files, self.is_listed_clean, self.changed) = (true, false, true);
             let home = self.last_commit.home();
             Manifest::write(&self.entry, home, Content::Empty, Durability::Expendable)?;
         }

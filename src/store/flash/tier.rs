@@ -61,6 +61,8 @@ pub struct Tier {
     pub(super) freshness: Freshness,
     /// Whether anything was stored, so that close has work to do.
     pub(super) has_files: bool,
+    /// Whether the manifest still lists the clean data that this owner found.
+    pub(super) is_listed_clean: bool,
     pub(super) changed: bool,
     pub(super) most_entries: u64,
     /// Work space: records on their way in, or two windows on their way home.
@@ -131,6 +133,7 @@ impl Tier {
             undrained,
             freshness: Freshness::new(stamp, mapped > 0, settings.admit == Admit::All),
             has_files: entry.file(Manifest::SUFFIX).exists(),
+            is_listed_clean: matches!(content, Content::Clean { .. }),
             changed: false,
             most_entries: table_memory / ENTRY_COST,
             buffer: Vec::new(),

@@ -238,6 +238,19 @@ fn a_thousand_jobs_killed_with_undrained_data_leave_no_incomplete_file_unmarked(
 }
 
 #[test]
+fn job_killed_after_it_has_reused_flash_beside_clean_data_leaves_no_log_behind() {
+    let scratch = Scratch::default();
+    let home = scratch.path("data");
+    let job =
+        |script: &Script| script.job(&scratch, &home).every_stage().setting("ssd_capacity", "1M");
+    let first = Script::new().all("open").scatter(8).close().all("open");
+    run_to_death(job(&await_death(first.scatter(1).scatter(1).scatter(1).all("die 0"))));
+    assert_unharmed(&job(&Script::new().all("open").resize(0).all("close")).run());
+    run(tool("evict", &home).env("SLACACHE_SSD_DIRS", scratch.ssd_dirs())).assert_success();
+    assert_eq!(flash_files(&scratch, ".log").len(), 0);
+}
+
+#[test]
 fn a_lazy_job_killed_after_a_sync_is_recovered_by_a_drain_or_an_open() {
     for by_drain in [true, false] {
         let scratch = Scratch::default();
