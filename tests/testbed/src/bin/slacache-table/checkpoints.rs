@@ -12,7 +12,6 @@ use anyhow::{Context, Result, ensure};
 use slacache_testbed::{Figures, comma_separated, scratch};
 
 use crate::{
-    cluster,
     comparison::Comparison,
     grid::{Cell, Grid, Outcome},
     runner::Runner,
@@ -30,10 +29,6 @@ pub struct Options {
     /// Only the rows whose titles contain this
     #[arg(long, value_name = "TEXT", default_value = "")]
     only: String,
-    /// Before each job, touch and free this much memory. A hypervisor that takes free pages back
-    /// can make their first use slower than the emulated disks
-    #[arg(long, value_name = "MIB", default_value_t = 0)]
-    touch: usize,
     /// Where ci/checkpoint-programs has put them
     #[arg(long, value_name = "DIR", default_value = "target/checkpoint")]
     programs: PathBuf,
@@ -129,8 +124,8 @@ impl Row {
         rival: Option<Rival>,
     ) -> Result<f64> {
         site.clear()?;
-        drop(std::hint::black_box(vec![1u8; options.touch << 20]));
-        let (memory, seed) = (scratch::under(Path::new(cluster::MEMORY))?, runner.new_seed());
+        let memory = scratch::in_memory(2 * FILES * FILE_BYTES).context("/dev/shm is too small")?;
+        let seed = runner.new_seed();
         let mut job =
             runner.mpich.job_on(site.hosts(), RANKS, &options.programs.join(self.program));
         job.arg(site.home().join("checkpoint"));
