@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
 use crate::shm::Spare;
 use crate::signals;
-use crate::stage::{DrainHandle, Limit, Urgency};
+use crate::stage::{CallKind, DrainHandle, Limit, Urgency};
 
 /// Each takes a thread and about a dozen descriptors in its leader. A close beyond this many waits.
 const MOST_PENDING: usize = 16;
@@ -31,12 +31,12 @@ pub struct Drains {
 }
 
 /// Has the drains yield until it is dropped.
-pub(super) struct Call(Vec<Arc<Pending>>);
+pub(super) struct Call(Vec<Arc<Pending>>, CallKind);
 
 impl Drop for Call {
     #[inline]
     fn drop(&mut self) {
-        self.0.iter().for_each(|pending| pending.handle.end_call());
+        self.0.iter().for_each(|pending| pending.handle.end_call(self.1));
     }
 }
 
@@ -88,10 +88,10 @@ impl Drains {
     }
 
     #[inline]
-    pub(super) fn begin_call(&self) -> Call {
+    pub(super) fn begin_call(&self, kind: CallKind) -> Call {
         let list = if self.any() { self.list() } else { Vec::new() };
-        list.iter().for_each(|pending| pending.handle.begin_call());
-        Call(list)
+        list.iter().for_each(|pending| pending.handle.begin_call(kind));
+        Call(list, kind)
     }
 
     /// This rank's share of the memory that they take.

@@ -39,9 +39,9 @@ use crate::extent::{Extent, Operation};
 use crate::helper;
 use crate::pattern::{Audience, Record, Tap};
 use crate::request::{Request, Strided};
-use crate::settings::Settings;
+use crate::settings::{Drain, Settings};
 use crate::shm::Arena;
-use crate::stage::{Mover, Pipeline, Worker};
+use crate::stage::{CallKind, Mover, Pipeline, Worker};
 use crate::stats::{FlashShape, Stats};
 use crate::store::flash::recovery::{self, Standing};
 use crate::twophase::{Offer, Rounds, Survey};
@@ -131,8 +131,19 @@ impl File {
     /// Runs one of the program's calls, counting the time that it is kept waiting.
     #[inline(always)]
     fn timed<T>(&self, call: impl FnOnce() -> T) -> T {
+        self.timed_as(CallKind::Other, call)
+    }
+
+    #[inline(always)]
+    fn timed_write<T>(&self, call: impl FnOnce() -> T) -> T {
+        let is_deferred = self.pipeline.drain == Drain::Background;
+        self.timed_as(if is_deferred { CallKind::DeferredWrite } else { CallKind::Other }, call)
+    }
+
+    #[inline(always)]
+    fn timed_as<T>(&self, kind: CallKind, call: impl FnOnce() -> T) -> T {
         let start = (self.settings.stats.is_some() && !helper::is_current()).then(Moment::now);
-        let _yielding = self.drains.begin_call();
+        let _yielding = self.drains.begin_call(kind);
         let outcome = call();
         self.stats().blocked_nanos.add(start.map_or(0, |start| start.elapsed().as_nanos() as u64));
         outcome

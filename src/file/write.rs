@@ -11,7 +11,7 @@ impl File {
     /// Returns the bytes written.
     #[inline(always)]
     pub fn write(&self, mut request: Request<'_>) -> Result<u64> {
-        self.timed(
+        self.timed_write(
             #[inline(always)]
             || {
                 if self.try_fast_path(&request, Operation::Write)? {

@@ -18,7 +18,7 @@ impl File {
         if self.hints.write == Aggregation::Never || self.is_atomic_at_home() {
             return self.write(request);
         }
-        self.timed(|| {
+        self.timed_write(|| {
             let admitted = self.admit(&mut request, Operation::Write);
             let survey = self.survey(&request, Operation::Write);
             self.release_previous_call(survey);

@@ -26,12 +26,26 @@ pub enum Urgency {
     Reopened,
 }
 
+/// What a call on another file is to a drain.
+#[derive(Clone, Copy)]
+pub enum CallKind {
+    /// A write whose data will go home in the background too, after the drain's.
+    DeferredWrite,
+    Other,
+}
+
+/// The node's calls of one kind.
+#[derive(Zeroable)]
+struct Calls {
+    under_way: AtomicUsize,
+    /// A [`Moment`].
+    last_end: AtomicU64,
+}
+
 #[derive(Zeroable)]
 pub struct DrainState {
     urgency: AtomicU8,
-    /// The node's calls to other files that are under way, and the [`Moment`] when the last ended.
-    calls: AtomicUsize,
-    last_call: AtomicU64,
+    calls: [Calls; 2],
     /// Counts the drain's progress.
     pub steps: AtomicU64,
     pub has_failed: AtomicBool,
@@ -46,9 +60,10 @@ impl DrainState {
             .find(|&it| it as u8 == level)
     }
 
-    /// Whether the program has been in a call to another file within `pause`.
-    pub fn is_program_busy(&self, pause: Duration) -> bool {
-        self.calls.load(SeqCst) > 0 || Moment(self.last_call.load(SeqCst)).elapsed() < pause
+    /// Whether the program has been in such a call within `pause`.
+    pub fn has_seen(&self, kind: CallKind, pause: Duration) -> bool {
+        let Calls { under_way, last_end } = &self.calls[kind as usize];
+        under_way.load(SeqCst) > 0 || Moment(last_end.load(SeqCst)).elapsed() < pause
     }
 }
 
@@ -112,13 +127,14 @@ impl DrainHandle {
         self.orders.leader_exited.fetch_or(self.is_leader, SeqCst);
     }
 
-    pub fn begin_call(&self) {
-        self.orders.drain.calls.fetch_add(1, SeqCst);
+    pub fn begin_call(&self, kind: CallKind) {
+        self.orders.drain.calls[kind as usize].under_way.fetch_add(1, SeqCst);
     }
 
-    pub fn end_call(&self) {
-        self.orders.drain.last_call.store(Moment::now().0, SeqCst);
-        self.orders.drain.calls.fetch_sub(1, SeqCst);
+    pub fn end_call(&self, kind: CallKind) {
+        let calls = &self.orders.drain.calls[kind as usize];
+        calls.last_end.store(Moment::now().0, SeqCst);
+        calls.under_way.fetch_sub(1, SeqCst);
     }
 
     /// This rank's share of the memory that the file still takes.

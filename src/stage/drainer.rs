@@ -2,13 +2,14 @@
 //!
 //! First it makes the data durable on flash, where a job that is killed does not lose it. Then it
 //! waits for the files that were closed earlier, and drains. It does both between the program's
-//! own calls, unless somebody is waiting for it. The job marker stands throughout.
+//! own calls, unless somebody is waiting for it. While the program writes its next checkpoint, the
+//! disks would idle, so the oldest file goes straight home. The job marker stands throughout.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use super::drain_handle::{DrainHandle, Urgency};
+use super::drain_handle::{CallKind, DrainHandle, Urgency};
 use super::mover::{Mover, Way};
 use super::orders::Order;
 use super::pipeline::Pipeline;
@@ -47,6 +48,8 @@ struct Situation {
     /// there makes the data durable sooner and delays the file little.
     has_room: bool,
     is_flash_quicker: bool,
+    /// Whether the program is writing another file that will drain in the background.
+    is_program_writing: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -67,7 +70,7 @@ impl Situation {
             && match self.urgency {
                 Some(Urgency::Awaited) => true,
                 Some(Urgency::Dying | Urgency::Reopened) => false,
-                None => self.is_staged && !self.is_flash_quicker,
+                None => self.is_staged && (self.is_program_writing || !self.is_flash_quicker),
             };
         let is_safe = !self.is_staged && (self.is_committed || !self.has_undrained);
         match self {
@@ -182,8 +185,14 @@ impl Drainer {
         self.pipeline.orders.drain.urgency().or(has_guests.then_some(Urgency::Awaited))
     }
 
+    fn has_seen(&self, kind: CallKind) -> bool {
+        self.pipeline.orders.drain.has_seen(kind, PAUSE)
+    }
+
     fn yields(&self) -> bool {
-        self.pipeline.orders.drain.is_program_busy(PAUSE) && self.urgency().is_none()
+        let has_turn = || self.earlier.iter().all(DrainHandle::has_ended);
+        (self.has_seen(CallKind::Other) || self.has_seen(CallKind::DeferredWrite) && !has_turn())
+            && self.urgency().is_none()
     }
 
     fn situation(&mut self) -> Situation {
@@ -199,6 +208,7 @@ impl Drainer {
                 && !self.avoids_flash
                 && !(stage.blocks() > 0 && store.flash.was_just_full()),
             is_flash_quicker: router.is_flash_quicker(store) || router.admits_all(),
+            is_program_writing: self.has_seen(CallKind::DeferredWrite),
         }
     }
 
@@ -258,9 +268,11 @@ impl Drainer {
 
     fn pass_memory_on(&mut self) {
         if let Some((spare, bytes)) = self.spare.take() {
-            let Pipeline { frames, ranks_on_node, orders, .. } = &*self.pipeline;
+            let Pipeline { frames, ranks_on_node, .. } = &*self.pipeline;
             frames.release();
-            let is_idle = || self.urgency().is_none() && !orders.drain.is_program_busy(PAUSE);
+            let is_busy =
+                || self.has_seen(CallKind::Other) || self.has_seen(CallKind::DeferredWrite);
+            let is_idle = || self.urgency().is_none() && !is_busy();
             spare.refill(frames, bytes, *ranks_on_node, is_idle);
         }
     }
@@ -337,6 +349,7 @@ mod tests {
         is_committed: true,
         has_room: true,
         is_flash_quicker: true,
+        is_program_writing: false,
     };
     const ON_FLASH: Situation = Situation { is_staged: false, has_undrained: true, ..STAGED };
 
@@ -345,6 +358,14 @@ mod tests {
         assert_eq!(STAGED.next_step(), Step::StageToFlash);
         assert_eq!(Situation { is_committed: false, ..ON_FLASH }.next_step(), Step::Commit);
         assert_eq!(ON_FLASH.next_step(), Step::FlashToHome);
+    }
+
+    #[test]
+    fn flash_is_left_to_the_next_checkpoint_unless_the_job_may_die() {
+        let behind = Situation { is_program_writing: true, ..STAGED };
+        assert_eq!(behind.next_step(), Step::StageToHome);
+        let dying = Situation { urgency: Some(Urgency::Dying), ..behind };
+        assert_eq!(dying.next_step(), Step::StageToFlash);
     }
 
     #[test]

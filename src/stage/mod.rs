@@ -29,7 +29,7 @@ mod worker;
 pub use attach::{Attachment, Vacancy};
 pub use budget::Budget;
 pub use close::{Closed, FailedClose};
-pub use drain_handle::{DrainHandle, Urgency};
+pub use drain_handle::{CallKind, DrainHandle, Urgency};
 pub use ending::Limit;
 pub use gaps::Filling;
 pub use mover::Mover;
