@@ -320,8 +320,7 @@ impl Drainer {
     }
 
     fn fail(&mut self, error: Error) {
-        let home = &self.pipeline.store.home;
-        let name = home.present_path().unwrap_or_else(|| home.path().into());
+        let name = self.pipeline.store.home.name();
         let failure = self.mover.rescue(error);
         let fate = match (failure.lost, failure.kept) {
             (true, _) => "; part of the data is lost, since no flash could keep it",

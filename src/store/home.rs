@@ -174,6 +174,11 @@ impl Home {
         self.present_path().filter(|path| path.is_absolute() && !path.starts_with("/proc"))
     }
 
+    /// The name that it has now, or else the one that it was opened by.
+    pub fn name(&self) -> PathBuf {
+        self.present_path().unwrap_or_else(|| self.path().into())
+    }
+
     /// A marker lies beside one name, so a file must have exactly one for its data to wait anywhere.
     pub fn has_one_name(&self) -> bool {
         self.metadata().is_ok_and(|file| file.nlink() == 1)

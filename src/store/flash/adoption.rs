@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::holder::HeldRow;
+use super::held_row::HeldRow;
 use super::job_marker::{JobMarker, Sign};
 use super::manifest::Manifest;
 use super::recovery::Choice;

@@ -7,27 +7,23 @@
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard, OnceLock};
-use std::time::Duration;
 
 use super::commit::{Listing, Occasion};
-use super::heartbeat::Heartbeat;
+use super::held_row::HeldRow;
 use super::job_marker::{Header, JobMarker, Sign, random_number};
 use super::manifest::{JOB_VERSION, PartOf};
 use super::marker::Marker;
-use super::recovery::conflict;
 use super::row::{OnFlash, Row};
 use super::{lookup, pointer};
 use crate::clock::Moment;
-use crate::comm::{Host, NodeId};
+use crate::comm::NodeId;
 use crate::error::{Error, Result};
 use crate::settings::Settings;
-use crate::store::area::{self, StoredPath};
-use crate::store::{Home, Stamp, Store};
+use crate::store::area::StoredPath;
+use crate::store::{Home, Store};
 
 /// Another process may remove a marker that is still empty. It cannot do so again and again.
 const TRIES: usize = 20;
-/// Asking for a lock may take a round trip to a file server, from every node.
-const GUEST_POLL: Duration = Duration::from_millis(100);
 
 /// A node's place in an open that uses a job marker.
 pub struct Membership {
@@ -51,125 +47,12 @@ impl Membership {
     }
 }
 
-/// A row whose lock this process holds.
-pub struct HeldRow {
-    pub(super) marker: JobMarker,
-    index: usize,
-    /// As it is stored.
-    pub(super) row: Row,
-    /// While the node writes the home file: the stamp that its last write left.
-    writing: Option<(Heartbeat, Stamp)>,
-    /// From then on, any write shows in the stamp that the row has.
-    trusted_from: Moment,
-    is_durable: bool,
-    is_closing: bool,
-    in_conflict: bool,
-    /// Whether what the close left in memory has all reached flash or the home file.
-    is_flushed: bool,
-    guests: (bool, Moment),
-}
-
-impl HeldRow {
-    /// `None` if somebody else holds it.
-    pub(super) fn take(marker: JobMarker, index: usize) -> Result<Option<HeldRow>> {
-        if !marker.try_to_hold(index)? {
-            return Ok(None);
-        }
-        let row = marker.rows()?.into_iter().nth(index).flatten().unwrap_or_default();
-        Ok(Some(HeldRow {
-            marker,
-            index,
-            row,
-            writing: None,
-            trusted_from: Moment(0),
-            is_durable: false,
-            is_closing: false,
-            in_conflict: false,
-            is_flushed: false,
-            guests: (false, Moment(0)),
-        }))
-    }
-
-    pub fn index(&self) -> usize {
-        self.index
-    }
-
-    /// The change is not yet durable.
-    pub(super) fn set(&mut self, row: Row) -> Result<()> {
-        if row != self.row {
-            self.marker.write(self.index, &row)?;
-            self.row = row;
-        }
-        Ok(())
-    }
-
-    pub(super) fn set_durably(&mut self, row: Row) -> Result<()> {
-        let is_news = Row { bytes: row.bytes, ..self.row.clone() } != row;
-        self.set(row)?;
-        if is_news || !self.is_durable { self.sync() } else { Ok(()) }
-    }
-
-    fn sync(&mut self) -> Result<()> {
-        self.marker.sync()?;
-        if !self.is_durable {
-            area::sync_directory(&self.marker.directory())?;
-        }
-        self.is_durable = true;
-        Ok(())
-    }
-
-    /// Makes a free row this node's, from the home file as it is now.
-    pub(super) fn begin(&mut self, stamp: Stamp) -> Result<()> {
-        self.trusted_from = Moment::now().after(stamp.blind_time());
-        self.set(Row { host: Host::name(), ..Row::default() }.with_stamp(stamp))
-    }
-
-    /// Whether only the job has changed the home file.
-    pub(super) fn fits(&self, now: impl Fn() -> Result<Stamp>) -> Result<bool> {
-        let own = match &self.writing {
-            Some((_, left)) if now()?.has_same_content(left) => return Ok(true),
-            Some((_, left)) => Row { writing: false, ..self.row.clone() }.with_stamp(*left),
-            None => self.row.clone(),
-        };
-        self.marker.fits(Some((self.index, &own)), now)
-    }
-
-    /// After a conflict, neither version may win: nothing more goes home, and flash is not read.
-    fn check(&mut self, store: &Store) -> Result<()> {
-        if !self.in_conflict && !self.fits(|| store.home.stamp())? {
-            (self.in_conflict, self.writing) = (true, None);
-            store.flash.state.in_conflict.store(true, SeqCst);
-            let _ = self.set_durably(Row { conflict: true, writing: false, ..self.row.clone() });
-        }
-        if !self.in_conflict {
-            return Ok(());
-        }
-        let bytes = self.marker.rows()?.iter().flatten().map(|row| row.bytes).sum();
-        Err(conflict(&store.home.present_path().unwrap_or(store.home.path().into()), bytes))
-    }
-
-    /// Whether the marker was removed while the row had nothing, so that it is of no more use.
-    fn is_obsolete(&self) -> bool {
-        let is_unused = !self.row.has_data() && self.row.flash == OnFlash::Nothing;
-        is_unused && !self.is_closing && !self.marker.is_in_place()
-    }
-
-    /// The row once nothing is left in memory.
-    fn flushed(&self) -> Row {
-        Row { memory: self.row.memory.filter(|_| !self.is_flushed), ..self.row.clone() }
-    }
-}
-
 #[derive(Default)]
 pub struct Holder {
     membership: OnceLock<Membership>,
     held: Mutex<Option<HeldRow>>,
     /// Whether the marker may be one that other nodes have yet to join.
     is_new: AtomicBool,
-}
-
-fn name_of(home: &Home) -> PathBuf {
-    home.present_path().unwrap_or_else(|| home.path().into())
 }
 
 impl Holder {
@@ -272,9 +155,9 @@ impl Holder {
         for _ in 0..TRIES {
             self.join_into(&mut held, home, true)?;
             let Some(held) = held.as_mut() else { continue };
-            if name_of(home).parent() != Some(&held.marker.directory()) {
+            if home.name().parent() != Some(&held.marker.directory()) {
                 // The file has moved. A marker that other nodes' data keeps in place still serves.
-                held.marker.remove_if_complete(&name_of(home))?;
+                held.marker.remove_if_complete(&home.name())?;
             }
             held.marker.show(Sign::Turn)?;
             if held.marker.is_in_place() {
@@ -344,7 +227,7 @@ impl Holder {
                 Occasion::Rescue => held.row.memory.filter(|_| held.is_flushed).or(Some(0)),
                 Occasion::Sync => held.row.memory.filter(|_| held.is_flushed),
             };
-            let part = PartOf { marker: held.marker.header.id, row: held.index, closed };
+            let part = PartOf { marker: held.marker.header.id, row: held.index(), closed };
             Listing::Row { part, directory: held.marker.directory() }
         };
         let mut held = self.held();
@@ -398,7 +281,7 @@ impl Holder {
     }
 
     fn tidy(&self, held: &HeldRow, home: &Home) -> Result<()> {
-        let is_gone = held.marker.remove_if_complete(&name_of(home))?;
+        let is_gone = held.marker.remove_if_complete(&home.name())?;
         let is_needed = !is_gone && (held.marker.header.shared || held.row.has_data());
         if let Some(area) = self.membership.get().and_then(|it| it.first_area.as_ref())
             && !is_needed
@@ -415,12 +298,7 @@ impl Holder {
 
     /// The same, but it may be out of date for a moment.
     pub fn had_guests(&self) -> bool {
-        self.with(|held| {
-            if held.guests.1.elapsed() >= GUEST_POLL {
-                held.guests = (held.marker.is_shown(Sign::Awaited), Moment::now());
-            }
-            held.guests.0
-        })
+        self.with(HeldRow::had_guests)
     }
 
     /// Tells guests, who would otherwise wait, why nothing is being drained.
@@ -487,7 +365,7 @@ impl Holder {
             let (Ok(rows), Ok(now)) = (held.marker.rows(), home.stamp()) else { return false };
             let is_complete = !rows.iter().flatten().any(|row| row.has_data() || row.writing);
             if is_complete {
-                Marker::remove_pointer(&name_of(home), &now);
+                Marker::remove_pointer(&home.name(), &now);
             }
             is_complete && rows.iter().flatten().any(|row| row.matches(&now))
         })

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use super::claim::Claim;
 use super::commit::Commit;
 use super::entry::Entry;
-use super::holder::HeldRow;
+use super::held_row::HeldRow;
 use super::job_marker::{JobMarker, Sign};
 use super::manifest::{Manifest, PartOf};
 use super::marker::Marker;

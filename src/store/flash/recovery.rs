@@ -11,7 +11,7 @@ use super::commit::Commit;
 use super::discovery::follow_markers;
 use super::entry::Entry;
 use super::heartbeat::GRACE;
-use super::holder::HeldRow;
+use super::held_row::HeldRow;
 use super::manifest::{Content, Manifest, Undrained};
 use super::marker::{Amendment, Marker};
 use super::roster::{self, Roster};
