@@ -28,6 +28,11 @@ fn short_and_interrupted_calls_are_carried_on_and_cost_no_tier() {
             rank.scattered(M).into_iter().for_each(|place| rank.check(place, &content));
         };
         assert_eq!(job.clone().set("drain", "lazy").run(write).get("home_written"), 0);
+        // This open drains the file, and what it drains stays on flash.
+        assert_eq!(job.clone().read_only().run(read).get("flash_read"), M);
+        assert_same(&site.content("f"), &content);
+        // Another program's write, though of the same bytes, has the next job make new copies.
+        std::fs::write(site.path("f"), &content).unwrap();
         let kept = job.clone().read_only().run(read).get("flash_written");
         assert!(kept > 0 && job.read_only().run(read).get("flash_read") >= kept);
     });

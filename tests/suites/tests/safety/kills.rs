@@ -17,9 +17,9 @@ fn die(script: Script, random: &mut Rng) -> Script {
     script.on(random.i32(-1..RANKS as i32), format!("die {}", random.u32(..delay)))
 }
 
-/// The job cannot end before its kill.
+/// The job cannot end before its kill. A child process would hide its rank's death from the launcher.
 fn await_death(script: Script) -> Script {
-    script.between("run sleep 100")
+    script.between("pause 100000000")
 }
 
 fn doomed_workload(random: &mut Rng, drain: &str) -> Script {
