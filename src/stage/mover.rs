@@ -412,10 +412,9 @@ impl Mover {
         let Pipeline { store, router, orders, .. } = &*self.pipeline;
         let Some(tier) = &mut self.tier else { return Ok(false) };
         if orders.writing.load(SeqCst) {
-            // As on one node, lazily synced data waits until flash is short.
+            // A job that leaves parts on its nodes' flash keeps them there until flash is short.
             let stays = self.pipeline.drain == Drain::Lazy
                 && store.holder.is_enabled()
-                && tier.is_committed()
                 && !store.flash.was_ever_full();
             return if stays { Ok(false) } else { tier.drain_in_background(idle) };
         }

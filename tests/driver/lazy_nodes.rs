@@ -27,6 +27,18 @@ fn assert_complete(site: &Site, name: &str, content: &[u8]) {
 }
 
 #[test]
+fn pause_before_the_close_sends_nothing_home() {
+    let (site, content) = (Site::new(2), noise(1, LEN));
+    lazy(&site, "f", 3).hosts(3).run(|rank| {
+        rank.write(at(rank.number * 2 * M, 2 * M), &content);
+        std::thread::sleep(std::time::Duration::from_millis(500));
+    });
+    assert_eq!(site.content("f").len(), 0);
+    succeeds(&site, &["drain", "f"]);
+    assert_complete(&site, "f", &content);
+}
+
+#[test]
 fn later_job_on_the_same_nodes_reads_from_their_flash_with_any_number_of_ranks() {
     let site = Site::new(2);
     let content = leave_parts(&site);
