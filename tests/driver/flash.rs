@@ -70,7 +70,8 @@ fn next_job_reads_critical_data_from_flash_with_any_number_of_ranks() {
     let kept = read_scattered(&site.job("f", 4), &content).get("flash_written");
     assert!(kept > 5 * M);
     let second = read_scattered(&site.job("f", 3), &content);
-    assert!(second.get("flash_read") >= kept && second.get("home_read") <= M);
+    // A block may have been copied twice, and is read once.
+    assert!(second.get("flash_read") >= kept.min(6 * M) && second.get("home_read") <= M);
 }
 
 #[test]
