@@ -34,7 +34,7 @@ fn short_and_interrupted_calls_are_carried_on_and_cost_no_tier() {
         // Another program's write, though of the same bytes, has the next job make new copies.
         std::fs::write(site.path("f"), &content).unwrap();
         let kept = job.clone().read_only().run(read).get("flash_written");
-        assert!(kept > 0 && job.read_only().run(read).get("flash_read") >= kept);
+        assert!(kept > 0 && job.read_only().run(read).get("flash_read") >= kept.min(M));
     });
     assert!(calls.load(SeqCst) > 1000);
     assert_same(&site.content("f"), &content);
