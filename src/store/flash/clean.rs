@@ -194,7 +194,7 @@ impl Tier {
         let Freshness { unsealed, trusted_from, least_sealed, .. } = &mut self.freshness;
         let wait = trusted_from.since(Moment::now());
         let bytes: u64 = unsealed.iter().map(|range| range.end - range.start).sum();
-        if bytes > 0 && (wait.is_zero() || wait <= LONGEST_TICK && bytes >= *least_sealed) {
+        if bytes > 0 && bytes >= *least_sealed && wait <= LONGEST_TICK {
             std::thread::sleep(wait);
             unsealed.clear();
         }
