@@ -1,12 +1,19 @@
 # Run `make help` for the targets. Each installs the Debian packages that it lacks.
 
-PREFIX ?= target/install
 # The recipes read these from the environment, so no shell ever parses their text.
-export PREFIX MPICH_SRC MPICH_CONFIGURE
+export PREFIX MPICC MPICH_SRC MPICH_CONFIGURE
 
-.PHONY: install package demo test test-full lint help clean testbed clients
+.PHONY: interposer package-interposer install package demo test test-full lint help clean testbed clients
 .PHONY: bench bench-conditions bench-variants bench-sweep bench-hosts bench-checkpoints
 .NOTPARALLEL:
+
+interposer:
+	@ci/packages core
+	@ci/interposer
+
+package-interposer:
+	@ci/packages core
+	@ci/package interposer
 
 install:
 	@ci/packages build
@@ -47,7 +54,7 @@ bench-hosts: install testbed
 
 package:
 	@ci/packages build
-	@romio-patch/package
+	@ci/package mpich
 
 test: clients
 	@ci/test
@@ -72,6 +79,10 @@ clean:
 	rm -rf target
 
 help:
+	@echo 'make interposer [MPICC=WRAPPER] [PREFIX=DIR]'
+	@echo '             the interposer for an MPI that you have; the default prefix is target/interposer'
+	@echo 'make package-interposer [MPICC=WRAPPER]'
+	@echo '             the same as a tarball, in target/package-interposer'
 	@echo 'make install [PREFIX=DIR] [MPICH_SRC=DIR|TARBALL] [MPICH_CONFIGURE=FLAGS]'
 	@echo '             MPICH with the driver; the default prefix is target/install'
 	@echo 'make package the same as a tarball that works wherever it is unpacked, in target/package'

@@ -1,5 +1,6 @@
-/* The boundary between ROMIO and the driver, in types that depend on no MPI version.
- * shim_* functions are C, called from Rust. slacache_* functions are Rust, called from C. */
+/* The boundary between a front end and the core, in types that depend on no MPI.
+ * shim_* functions are C, called from Rust. slacache_* functions are Rust, called from C.
+ * src/ffi/shim.rs is generated from this file, by tests/bindings.rs. */
 #ifndef SLACACHE_SHIM_H
 #define SLACACHE_SHIM_H
 
@@ -7,13 +8,14 @@
 #include <stddef.h>
 #include <stdint.h>
 
-typedef struct ADIOI_FileD *shim_file;
+/* A front end's own record of an open file. */
+typedef void *shim_file;
 typedef intptr_t shim_comm;
 typedef intptr_t shim_datatype;
 typedef intptr_t shim_info;
 typedef intptr_t shim_request;
 
-/* Errors (errors.c) */
+/* Errors (mpi/errors.c) */
 
 enum shim_error_class {
     SHIM_ERR_ACCESS,
@@ -29,14 +31,14 @@ enum shim_error_class {
     SHIM_ERR_READ_ONLY,
 };
 
-/* MPICH keeps this many bytes of an error's message. */
+/* Every MPI keeps this many bytes of an error's message. */
 enum { SHIM_MESSAGE_LIMIT = 250 };
 
 /* An MPI error code that carries the message. */
 int shim_error(enum shim_error_class error_class, const char *message);
 void shim_abort(void);
 
-/* ROMIO's file structure (file.c) */
+/* A front end's file (adio/file.c, interposer/file.c) */
 
 enum shim_choice { SHIM_AUTOMATIC, SHIM_ENABLE, SHIM_DISABLE };
 
@@ -50,7 +52,8 @@ struct shim_hints {
     shim_info info;
     int64_t collective_buffer;
     const int *aggregators;
-    size_t aggregator_count;
+    /* No more than `most_nodes` of the aggregators' nodes take that role. */
+    size_t aggregator_count, most_nodes;
     enum shim_choice read, write, fill_gaps;
     bool no_independent_io, synchronizing_flush;
 };
@@ -59,7 +62,7 @@ void **shim_state(shim_file file);
 struct shim_opening shim_opening(shim_file file);
 struct shim_hints shim_hints(shim_file file);
 
-/* Info objects (file.c) */
+/* Info objects (mpi/info.c) */
 
 enum { SHIM_INFO_ROOM = 1025 };
 
@@ -68,7 +71,7 @@ void shim_info_entry(shim_info info, int index, char key[SHIM_INFO_ROOM],
                      char value[SHIM_INFO_ROOM]);
 void shim_info_set(shim_info info, const char *key, const char *value);
 
-/* Datatypes (datatypes.c) */
+/* Datatypes (mpi/datatypes.c) */
 
 enum shim_combiner {
     SHIM_PREDEFINED,
@@ -122,7 +125,7 @@ struct shim_symbols shim_type_symbols(void);
 const void *shim_type_attached(shim_datatype type);
 void shim_type_attach(shim_datatype type, const void *decoded);
 
-/* Communication (comm.c). Those that return int return an MPI error code. */
+/* Communication (mpi/comm.c). Those that return int return an MPI error code. */
 
 enum shim_reduction { SHIM_MIN, SHIM_MAX, SHIM_SUM };
 
@@ -135,11 +138,14 @@ int shim_all_to_all(shim_comm comm, const uint64_t *outgoing, uint64_t *incoming
 int shim_send_receive(shim_comm comm, int to, const void *outgoing, int outgoing_count, int from,
                       void *incoming, int incoming_count);
 int shim_split(shim_comm comm, bool member, shim_comm *subgroup);
-int shim_start_copy(shim_comm comm, shim_comm *copy, shim_request *request);
+/* A copy of a communicator that is being made. It must be finished once, by any thread. */
+struct shim_copy;
+int shim_start_copy(shim_comm comm, struct shim_copy **copy);
+int shim_finish_copy(struct shim_copy *copy, shim_comm *made);
 int shim_free(shim_comm comm);
 int shim_progress(shim_comm comm);
 
-/* Messages for the service (network.c). Those that return int return an MPI error code. */
+/* Messages for the service (mpi/network.c). Those that return int return an MPI error code. */
 
 struct shim_arrival {
     bool found;
@@ -157,7 +163,7 @@ int shim_complete(shim_request request, bool wait, bool *done, int *received);
 int shim_probe(int tag, struct shim_arrival *arrival);
 int shim_receive(const struct shim_arrival *arrival, void *bytes);
 
-/* The requests of nonblocking calls (requests.c) */
+/* The requests of nonblocking calls (mpi/requests.c) */
 
 struct shim_pending;
 
@@ -165,7 +171,7 @@ struct shim_pending;
 struct shim_pending *shim_request_start(void *request);
 void shim_request_complete(struct shim_pending *pending, int64_t bytes, int error);
 
-/* The driver (src/adio). Those that return int return an MPI error code. */
+/* The core (src/ffi). Those that return int return an MPI error code. */
 
 enum shim_positioning { SHIM_EXPLICIT, SHIM_INDIVIDUAL, SHIM_SHARED };
 
@@ -180,12 +186,14 @@ struct slacache_call {
     bool collective;
 };
 
+/* Whether the setting `files` takes in a name that has no prefix. */
+bool slacache_serves(const char *name, shim_info info);
 void slacache_take_hints(shim_file file, shim_info info);
 /* `pointer` is where both file pointers start. */
 int slacache_open(shim_file file, int64_t *pointer);
 void slacache_leave(shim_file file);
 int slacache_close(shim_file file);
-int slacache_delete(const char *name);
+int slacache_delete(const char *name, shim_info info);
 int slacache_transfer(shim_file file, const struct slacache_call *call, int64_t *bytes);
 /* Either fills in `request` and leaves `bytes` alone, or is over at once and sets `bytes`. */
 int slacache_start(shim_file file, const struct slacache_call *call, void *request, int64_t *bytes);

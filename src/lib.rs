@@ -1,21 +1,21 @@
-//! slacache: an MPI-IO driver for MPICH's ROMIO.
+//! slacache: an MPI-IO driver, for MPICH's ROMIO or in front of any MPI.
 //!
 //! A request flows one way, and a module uses only those after it:
 //!
 //! ```text
-//! adio → mpi → file → service → pattern → cache → twophase → cluster → stage → route → store
+//! ffi → mpi → file → service → pattern → cache → twophase → cluster → stage → route → store
 //! ```
 //!
-//! The remaining modules hold what all of them share. Only `adio` calls MPI or ROMIO, so everything
+//! The remaining modules hold what all of them share. Only `ffi` reaches MPI, so everything
 //! else runs under `cargo test` with threads as ranks.
 //!
 //! All modules are internal, and may change in any release.
 
-#[cfg(feature = "romio")]
-mod adio;
 pub mod cache;
 pub mod cluster;
 pub mod comm;
+#[cfg(feature = "ffi")]
+mod ffi;
 pub mod file;
 pub mod mpi;
 pub mod pattern;

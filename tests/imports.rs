@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 /// From the top down. The design page describes the same order.
-const LIBRARY: &str = "adio mpi plan file service pattern cache twophase cluster stage route store \
+const LIBRARY: &str = "ffi mpi plan file service pattern cache twophase cluster stage route store \
     comm shm stats settings request helper span backlog bitmap clock load logging signals text units extent error";
 const STORE: &str = "flash placed";
 

@@ -41,7 +41,7 @@ impl MpiFile {
     fn begin(&self, types: &impl Types, call: &Call) -> Result<(Transfer, u64)> {
         let file = self.file.clone();
         if call.collective && file.has_threads() {
-            // ROMIO goes on using the file's communicator meanwhile.
+            // The front end goes on using the file's communicator meanwhile.
             file.comm().detach();
         }
         let (operation, prepared) = (call.operation, self.prepare(types, call));

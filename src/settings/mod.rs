@@ -1,8 +1,10 @@
 //! Settings: one table of names, filled from hints, variables and the config file.
 
+mod files;
 mod sources;
 mod value;
 
+pub use files::Files;
 pub use sources::Sources;
 pub use value::{
     Admit, Bandwidth, Count, Directories, Drain, Formula, Layout, Lift, Policy, Size, Switch,
@@ -49,6 +51,8 @@ macro_rules! settings {
 }
 
 settings! {
+    /// Unset: all.
+    files: Option<Files> = None,
     ssd_dirs: Option<Directories> = None,
     /// Unset: half the free space.
     ssd_capacity: Option<Size> = None,

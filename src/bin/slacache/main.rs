@@ -10,6 +10,7 @@ mod manual;
 mod output;
 mod plan;
 mod report;
+mod run;
 mod simulate;
 mod status;
 mod trace;
@@ -25,11 +26,11 @@ use slacache::settings::{Settings, Sources};
 #[command(
     name = "slacache",
     version,
-    about = "Looks after slacache's SSD tier and placed files, and helps to choose its settings",
-    long_about = "Looks after slacache's SSD tier and placed files, and helps to choose its \
-                  settings.\n\nslacache is an MPI-IO driver. A program that is built with its MPICH \
-                  uses it for files named slacache:PATH, or for all files under \
-                  ROMIO_FSTYPE_FORCE=slacache:. The full manual is in share/doc/slacache.",
+    about = "Runs MPI programs with slacache, looks after its SSD tier, and helps to choose settings",
+    long_about = "Runs MPI programs with slacache, looks after its SSD tier, and helps to choose \
+                  settings.\n\nslacache is an MPI-IO driver. Start a program with it as in \
+                  `mpiexec -n 4 slacache run ./simulation`. The full manual is in \
+                  share/doc/slacache.",
     after_help = "Settings come from SLACACHE_<NAME> variables and from the TOML file that \
                   SLACACHE_CONFIG names.\nExit status: 0 done, 1 failed, 2 bad usage."
 )]
@@ -40,6 +41,7 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    Run(run::Arguments),
     Status(status::Arguments),
     Drain(drain::Arguments),
     Evict(evict::Arguments),
@@ -63,6 +65,7 @@ fn settings() -> Result<Settings> {
 
 fn run(command: Command) -> Result<()> {
     match command {
+        Command::Run(arguments) => run::run(&arguments),
         Command::Status(arguments) => status::run(&arguments, &settings()?),
         Command::Drain(arguments) => drain::run(&arguments, &settings()?),
         Command::Evict(arguments) => evict::run(&arguments, &settings()?),

@@ -1,8 +1,7 @@
 //! Whether a job would reach the driver, and whether this host gives it what it needs.
 
 use std::env;
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -11,18 +10,13 @@ use slacache::error::{Context, Error, Kind, Result};
 use slacache::shm::Arena;
 
 use super::Findings;
+use crate::run::front_end::{self, BUILD_ADVICE, INTERPOSER, MPICH, driver_beside, has_driver};
+use crate::run::program::{Library, Program};
 
 /// The second is what programs built with Debian's MPICH ask for.
-const LIBRARIES: [&str; 2] = ["libmpi.so.12", "libmpich.so.12"];
-/// Only the driver has this text. The prefix would not do: the patch alone adds that.
-const SIGNATURE: &[u8] = b"SLACACHE_CONFIG";
+const LIBRARIES: [&str; 2] = [MPICH, "libmpich.so.12"];
 /// Below this, the driver soon does without the SSD tier to leave descriptors to the program.
 const FEW_DESCRIPTORS: u64 = 256;
-
-fn has_driver(library: &Path) -> Result<bool> {
-    let bytes = std::fs::read(library).context("read", library)?;
-    Ok(memchr::memmem::find(&bytes, SIGNATURE).is_some())
-}
 
 /// The first file called `name` in the directories that `variable` lists.
 fn first_in(variable: &str, name: &str) -> Option<PathBuf> {
@@ -30,17 +24,11 @@ fn first_in(variable: &str, name: &str) -> Option<PathBuf> {
     env::split_paths(&directories).map(|directory| directory.join(name)).find(|path| path.is_file())
 }
 
-/// The library of the installation that `program` is in the `bin` of, if it has the driver.
-fn driver_beside(program: &Path) -> Option<PathBuf> {
-    let library = program.canonicalize().ok()?.parent()?.parent()?.join("lib").join(LIBRARIES[0]);
-    has_driver(&library).ok()?.then_some(library)
-}
-
 fn check_commands(findings: &mut Findings) {
     let own = env::current_exe().ok().filter(|own| driver_beside(own).is_some());
     let advice = match own.as_deref().and_then(Path::parent) {
         Some(directory) => format!("put {} first in PATH", directory.display()),
-        None => "run `make install`, and put its bin directory first in PATH".into(),
+        None => "run `make interposer` or `make install`, and put its bin first in PATH".into(),
     };
     for name in ["mpicc", "mpiexec"] {
         match first_in("PATH", name) {
@@ -61,28 +49,60 @@ fn library_with_driver(library: &Path, found: &str) -> Result<String> {
     if has_driver(library)? {
         return Ok(format!("{found} {name}, which has the driver"));
     }
-    let advice = "put slacache's lib directory first in LD_LIBRARY_PATH, or build with its mpicc";
-    Err(Error::new(Kind::Io, format!("{found} {name}, which lacks the driver; {advice}")))
+    let advice = match front_end::own_driver() {
+        Some(_) => "put slacache's lib directory first in LD_LIBRARY_PATH, or ",
+        None => "",
+    };
+    let problem = format!("{found} {name}, which lacks the driver; {advice}{BUILD_ADVICE}");
+    Err(Error::new(Kind::Io, problem))
 }
 
-fn check_program(program: &Path) -> Result<String> {
-    let path = program.canonicalize().context("find", program)?;
-    let listing = Command::new("ldd").arg(&path).output().context("run", Path::new("ldd"))?.stdout;
-    let is_mpi = |line: &&[u8]| line.starts_with(b"libmpi.so") || line.starts_with(b"libmpich.so");
-    let line = listing.split(|&byte| byte == b'\n').map(<[u8]>::trim_ascii).find(is_mpi);
-    let line = line.ok_or_else(|| Error::about(program, "links no shared MPI library"))?;
-    // A line is `NAME => PATH (ADDRESS)`, or `NAME => not found`.
-    let start = memchr::memmem::find(line, b" => ").map(|arrow| arrow + 4);
-    match start.zip(memchr::memmem::rfind(line, b" (0x")) {
-        Some((start, end)) => library_with_driver(
-            OsStr::from_bytes(&line[start..end]).as_ref(),
-            &format!("{} loads", program.display()),
+/// Loads `libraries` into a copy of this tool, where the interposer checks the MPI as in a job.
+fn try_loading(libraries: &[&Path]) -> Result<()> {
+    let tool = env::current_exe().context("find", Path::new("slacache"))?;
+    let mut trial = Command::new(&tool);
+    trial.arg0("it").arg("--version").envs(front_end::preloading(libraries)?);
+    let output = trial.output().context("run", &tool)?;
+    let said = String::from_utf8_lossy(&output.stderr);
+    match output.status.success() {
+        true => Ok(()),
+        false => Err(Error::new(Kind::Io, said.trim().trim_start_matches("slacache: "))),
+    }
+}
+
+fn check_program(findings: &mut Findings, program: &Path) -> Result<()> {
+    let (libraries, shown) = (Program::find(program)?.libraries(&[])?, program.display());
+    let linked = libraries.iter().find(|library| library.name == INTERPOSER);
+    let interposer = linked.map_or_else(front_end::own_interposer, |it| it.path.clone());
+    let needed = libraries.iter().find(|library| library.is_mpi());
+    if let Some(Library { name, .. }) =
+        linked.into_iter().chain(needed).find(|it| it.path.is_none())
+    {
+        let problem = format!("{name} is not found; add its directory to LD_LIBRARY_PATH");
+        return Err(Error::about(program, problem));
+    }
+    match (needed.and_then(|mpi| mpi.path.as_deref()), interposer) {
+        (None, None) => return Err(Error::about(program, "links no shared MPI library")),
+        (None, Some(_)) => findings.warn(
+            "mpi",
+            format!(
+                "{shown} links no shared MPI library; if it loads one later, as Python does, the \
+                 interposer serves it under `slacache run`, or refuses it in MPI_Init"
+            ),
         ),
-        None => {
-            let line = String::from_utf8_lossy(line);
-            Err(Error::about(program, format!("{line}; add slacache's lib to LD_LIBRARY_PATH")))
+        (Some(mpi), Some(interposer)) if linked.is_some() || !has_driver(mpi)? => {
+            try_loading(&[&interposer, mpi]).map_err(|error| Error::about(program, error))?;
+            let how =
+                if linked.is_some() { "it is linked with that" } else { "use `slacache run`" };
+            let text = format!("{shown} loads {}; the interposer serves it: {how}", mpi.display());
+            findings.note("mpi", Ok(text));
+        }
+        (Some(mpi), _) => {
+            let text = library_with_driver(mpi, &format!("{shown} loads"))?;
+            findings.note("mpi", Ok(format!("{text}; the ADIO driver serves it")));
         }
     }
+    Ok(())
 }
 
 fn check_forced_prefix(findings: &mut Findings) {
@@ -117,15 +137,24 @@ fn check_host(findings: &mut Findings) {
 }
 
 pub fn check(findings: &mut Findings, program: Option<&Path>) {
-    check_commands(findings);
-    match program {
-        Some(program) => findings.note("mpi", check_program(program)),
-        None => {
-            for library in LIBRARIES.iter().filter_map(|name| first_in("LD_LIBRARY_PATH", name)) {
-                findings.note("mpi", library_with_driver(&library, "LD_LIBRARY_PATH leads to"));
-            }
-        }
+    let interposer = front_end::own_interposer();
+    if let Some(library) = &interposer {
+        let text = format!("`slacache run` loads the interposer, {}", library.display());
+        findings.note("mpi", try_loading(&[library]).map(|()| text));
     }
-    check_forced_prefix(findings);
+    let is_for_driver = interposer.is_none() || front_end::own_driver().is_some();
+    if is_for_driver {
+        check_commands(findings);
+    }
+    if let Some(Err(problem)) = program.map(|program| check_program(findings, program)) {
+        findings.note("mpi", Err(problem));
+    }
+    if is_for_driver {
+        let found = LIBRARIES.iter().filter_map(|name| first_in("LD_LIBRARY_PATH", name));
+        for library in found.filter(|_| program.is_none()) {
+            findings.note("mpi", library_with_driver(&library, "LD_LIBRARY_PATH leads to"));
+        }
+        check_forced_prefix(findings);
+    }
     check_host(findings);
 }

@@ -21,7 +21,7 @@ pub struct Arguments {
     /// Also check a directory that the job's files will be in
     #[arg(long, value_name = "DIR")]
     home: Option<PathBuf>,
-    /// Also check which MPI library this program of yours would load
+    /// Also say which front end would serve this program of yours, or what to build
     #[arg(long, value_name = "FILE")]
     program: Option<PathBuf>,
     /// Print JSON
