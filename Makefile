@@ -4,7 +4,7 @@
 export PREFIX MPICC MPICH_SRC MPICH_CONFIGURE
 
 .PHONY: interposer package-interposer install package demo test test-full lint help clean testbed clients
-.PHONY: bench bench-conditions bench-variants bench-sweep bench-hosts bench-checkpoints
+.PHONY: bench bench-conditions bench-variants bench-sweep bench-hosts bench-checkpoints bench-interposer
 .NOTPARALLEL:
 
 interposer:
@@ -23,7 +23,7 @@ demo: install testbed
 	@ci/table demo
 
 bench: install testbed
-	@ci/openmpi
+	@ci/mpi openmpi || echo "OMPIO will not be measured."
 	@ci/table bench $(ARGS)
 ifeq ($(strip $(ARGS)),)
 	@ci/packages hosts conditions || echo "What needs those packages will not be measured."
@@ -45,6 +45,13 @@ bench-checkpoints: install testbed
 	@ci/checkpoint-programs
 	@ci/table checkpoints $(ARGS)
 
+bench-interposer: install testbed
+	@ci/packages mpis
+	@ci/mpi openmpi
+	@ci/mpi mpich
+	@ci/mpi own "$${PREFIX:-target/install}"
+	@ci/table interposer $(ARGS)
+
 bench-hosts: install testbed
 	@ci/packages hosts
 	@echo 'Four host names:'
@@ -63,12 +70,15 @@ test-full: clients
 	@ci/test --workspace -- --include-ignored
 
 clients: install testbed package
-	@ci/packages hosts test
+	@ci/packages hosts test mpis mpi-clients
+	@ci/mpi openmpi
+	@ci/mpi mpich
+	@MPICC=mpicc.openmpi ci/package interposer
 	@ci/test-tools
 	@ci/checkpoint-programs
 
 lint:
-	@ci/packages build lint
+	@ci/packages build mpis lint
 	@ci/test-tools
 	@ci/lint
 
@@ -97,6 +107,8 @@ help:
 	@echo '             200 random workloads; ARGS="--seed 2" gives others'
 	@echo 'make bench-checkpoints'
 	@echo '             drain=background through MPI-IO, HDF5 and PnetCDF; four hosts need root'
+	@echo 'make bench-interposer'
+	@echo '             the interposer on the Open MPI and the MPICH of Debian, and beside the ADIO driver'
 	@echo 'make bench-hosts'
 	@echo '             six workloads on four hosts made of namespaces; needs root'
 	@echo 'make test    the tests; test-full adds the slow and the very large ones'

@@ -1,4 +1,4 @@
-/* Errors of served files: their messages, and the files' error handlers.
+/* The messages of served files' errors.
  *
  * An error code is the bare class, since programs for Open MPI may compare codes with classes. The
  * latest message of each class is kept here, and MPI_Error_string adds it. */
@@ -59,84 +59,4 @@ INTERPOSE(Error_string, (int error, char *text, int *length), (error, text, leng
     }
     pthread_mutex_unlock(&lock);
     return MPI_SUCCESS;
-}
-
-#ifdef OPEN_MPI
-/* Open MPI's MPI_File_call_errhandler refuses MPI_FILE_NULL, so the handlers that C code makes are
- * noted here, to be called directly. */
-static struct handler {
-    MPI_Errhandler handle;
-    MPI_File_errhandler_function *function;
-    struct handler *older;
-} *handlers;
-
-static struct handler *find_handler(MPI_Errhandler handle)
-{
-    struct handler *found = handlers;
-    while (found != NULL && found->handle != handle)
-        found = found->older;
-    return found;
-}
-
-INTERPOSE(File_create_errhandler, (MPI_File_errhandler_function *function, MPI_Errhandler *handle),
-          (function, handle))
-{
-    TRY(next(function, handle));
-    pthread_mutex_lock(&lock);
-    if (find_handler(*handle) == NULL) {
-        struct handler *added = shim_allocate(sizeof *added);
-        *added = (struct handler){.handle = *handle, .older = handlers};
-        handlers = added;
-    }
-    find_handler(*handle)->function = function;
-    pthread_mutex_unlock(&lock);
-    return MPI_SUCCESS;
-}
-
-static void call_default_handler(MPI_Errhandler handler, int error)
-{
-    MPI_File handle = MPI_FILE_NULL;
-    pthread_mutex_lock(&lock);
-    const struct handler *known = find_handler(handler);
-    pthread_mutex_unlock(&lock);
-    if (known != NULL) {
-        known->function(&handle, &error, "MPI_File_open", NULL);
-    } else if (open_placeholder(MPI_COMM_SELF, &handle) == MPI_SUCCESS) {
-        /* A new file inherits the handler. */
-        PMPI_File_call_errhandler(handle, error);
-        NEXT(PMPI_File_close)(&handle);
-    }
-}
-#else
-static void call_default_handler(MPI_Errhandler handler, int error)
-{
-    (void)handler;
-    PMPI_File_call_errhandler(MPI_FILE_NULL, error);
-}
-#endif
-
-static bool is_fatal(MPI_Errhandler handler)
-{
-#if MPI_VERSION >= 4
-    if (handler == MPI_ERRORS_ABORT)
-        return true;
-#endif
-    return handler == MPI_ERRORS_ARE_FATAL;
-}
-
-int raise_error(MPI_File handle, int error)
-{
-    MPI_Errhandler handler;
-    if (error == MPI_SUCCESS || PMPI_File_get_errhandler(handle, &handler) != MPI_SUCCESS)
-        return error;
-    if (is_fatal(handler)) {
-        report_fatal_error("MPI-IO", error);
-        PMPI_Abort(MPI_COMM_WORLD, error);
-    } else if (handler != MPI_ERRORS_RETURN && handle == MPI_FILE_NULL) {
-        call_default_handler(handler, error);
-    } else if (handler != MPI_ERRORS_RETURN) {
-        PMPI_File_call_errhandler(handle, error);
-    }
-    PMPI_Errhandler_free(&handler);
-    return error;
 }

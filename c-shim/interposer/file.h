@@ -44,9 +44,10 @@ int unlock_file(struct file *file, int error);
         return file != NULL ? unlock_file(file, action) : not_ours(next arguments);               \
     }
 
-/* Errors (errors.c) */
+/* Errors (handlers.c and errors.c) */
 
-/* Calls the error handler of `handle`, which may be MPI_FILE_NULL. Returns `error`. */
+/* Calls the error handler of `handle`, which may be MPI_FILE_NULL. Returns the code that
+ * the handler leaves. */
 int raise_error(MPI_File handle, int error);
 /* For the outcome of the MPI's own I/O, which no message of ours may be attached to. */
 int not_ours(int error);

@@ -48,6 +48,11 @@ int open_placeholder(MPI_Comm self, MPI_File *handle)
     int error = MPI_ERR_OTHER, mode = MPI_MODE_RDONLY | MPI_MODE_SEQUENTIAL;
     for (size_t i = 0; i < sizeof names / sizeof *names && error != MPI_SUCCESS; i++)
         error = NEXT(PMPI_File_open)(self, names[i], mode, MPI_INFO_NULL, handle);
+#ifdef MPICH
+    /* ROMIO's close drops a reference to the inherited error handler that its open never took. */
+    if (error == MPI_SUCCESS)
+        PMPI_File_get_errhandler(*handle, &(MPI_Errhandler){0});
+#endif
     return error;
 }
 
@@ -173,7 +178,7 @@ INTERPOSE(File_close, (MPI_File *handle), (handle))
     PMPI_Barrier(file->comm);
     int error = slacache_close(file);
     remove_file(file);
-    unlock_file(file, error);
+    error = unlock_file(file, error);
     destroy(file);
     *handle = MPI_FILE_NULL;
     return error;

@@ -41,7 +41,6 @@ static int resolve_displacement(struct file *file, MPI_Offset *displacement)
         return *displacement >= 0 ? MPI_SUCCESS
                                   : front_end_error(MPI_ERR_ARG, "the displacement is negative");
     int64_t offset = 0;
-    PMPI_Barrier(file->comm);
     int error = slacache_advance_shared(file, 0, &offset);
     PMPI_Barrier(file->comm);
     if (*displacement != MPI_DISPLACEMENT_CURRENT)
@@ -72,9 +71,10 @@ static int change_view(struct file *file, MPI_Offset displacement, MPI_Datatype 
 static int set_view(struct file *file, MPI_Offset displacement, MPI_Datatype etype,
                     MPI_Datatype filetype, const char *representation, MPI_Info info)
 {
-    int error = change_view(file, displacement, etype, filetype, representation);
-    /* The ranks meet in this, so none uses the shared pointer before all have rewound it. */
+    /* The ranks meet before and after, so that none uses the shared pointer while it is rewound. */
     change_hints(file, info);
+    int error = change_view(file, displacement, etype, filetype, representation);
+    PMPI_Barrier(file->comm);
     return error;
 }
 

@@ -3,6 +3,12 @@
  * each has a region of the file. A failure names its seed. */
 #include "support.h"
 
+#if MPI_VERSION >= 4
+#define LARGE(call) call
+#else
+#define LARGE(call) 0
+#endif
+
 enum { REGION = 1 << 15, ORIGIN = REGION / 2, MOST_DATA = 3000, MOST_BLOCKS = 4 };
 
 static MPI_File file;
@@ -46,9 +52,14 @@ static MPI_Datatype draw_leaf(void)
 
 static void release(MPI_Datatype type)
 {
-    MPI_Count lengths[4];
     int combiner;
+#if MPI_VERSION >= 4
+    MPI_Count lengths[4];
     MPI_Type_get_envelope_c(type, lengths, lengths + 1, lengths + 2, lengths + 3, &combiner);
+#else
+    int lengths[3];
+    MPI_Type_get_envelope(type, lengths, lengths + 1, lengths + 2, &combiner);
+#endif
     if (combiner != MPI_COMBINER_NAMED && combiner != MPI_COMBINER_F90_REAL)
         MPI_Type_free(&type);
 }
@@ -92,19 +103,19 @@ static MPI_Datatype draw_blocks(int kind, bool large, MPI_Datatype old, int dept
         end = places.large[i] + lengths.large[i] * (in_bytes ? extent_of(olds[i]) : 1);
     }
     if (kind == INDEXED)
-        large ? MPI_Type_indexed_c(count, lengths.large, places.large, old, &type)
+        large ? LARGE(MPI_Type_indexed_c(count, lengths.large, places.large, old, &type))
               : MPI_Type_indexed(count, lengths.narrow, places.narrow, old, &type);
     else if (kind == HINDEXED)
-        large ? MPI_Type_create_hindexed_c(count, lengths.large, places.large, old, &type)
+        large ? LARGE(MPI_Type_create_hindexed_c(count, lengths.large, places.large, old, &type))
               : MPI_Type_create_hindexed(count, lengths.narrow, places.bytes, old, &type);
     else if (kind == INDEXED_BLOCK)
-        large ? MPI_Type_create_indexed_block_c(count, length, places.large, old, &type)
+        large ? LARGE(MPI_Type_create_indexed_block_c(count, length, places.large, old, &type))
               : MPI_Type_create_indexed_block(count, length, places.narrow, old, &type);
     else if (kind == HINDEXED_BLOCK)
-        large ? MPI_Type_create_hindexed_block_c(count, length, places.large, old, &type)
+        large ? LARGE(MPI_Type_create_hindexed_block_c(count, length, places.large, old, &type))
               : MPI_Type_create_hindexed_block(count, length, places.bytes, old, &type);
     else
-        large ? MPI_Type_create_struct_c(count, lengths.large, places.large, olds, &type)
+        large ? LARGE(MPI_Type_create_struct_c(count, lengths.large, places.large, olds, &type))
               : MPI_Type_create_struct(count, lengths.narrow, places.bytes, olds, &type);
     for (int i = 1; kind == STRUCT && i < count; i++)
         release(olds[i]);
@@ -135,13 +146,13 @@ static MPI_Datatype draw_array(int kind, bool large, MPI_Datatype old)
     int place = draw(0, size - 1);
     note(" order %d rank %d", order, place);
     if (kind == SUBARRAY)
-        large ? MPI_Type_create_subarray_c(dimensions, sizes.large, lengths.large, starts.large,
-                                           order, old, &type)
+        large ? LARGE(MPI_Type_create_subarray_c(dimensions, sizes.large, lengths.large, starts.large,
+                                           order, old, &type))
               : MPI_Type_create_subarray(dimensions, sizes.narrow, lengths.narrow, starts.narrow,
                                          order, old, &type);
     else
-        large ? MPI_Type_create_darray_c(size, place, dimensions, sizes.large, spreads.narrow,
-                                         lengths.narrow, grid.narrow, order, old, &type)
+        large ? LARGE(MPI_Type_create_darray_c(size, place, dimensions, sizes.large, spreads.narrow,
+                                         lengths.narrow, grid.narrow, order, old, &type))
               : MPI_Type_create_darray(size, place, dimensions, sizes.narrow, spreads.narrow,
                                        lengths.narrow, grid.narrow, order, old, &type);
     return type;
@@ -156,7 +167,7 @@ static MPI_Datatype draw_type(int depth)
     if (depth == 0 || draw(0, 7) == 0)
         return draw_leaf();
     int kind = draw(0, only_leaf != MPI_DATATYPE_NULL ? LAST_PORTABLE : RESIZED + 2);
-    bool large = draw(0, 2) == 0;
+    bool large = draw(0, 2) == 0 && MPI_VERSION >= 4;
     kind = kind > RESIZED ? RESIZED : kind;
     note("%s%s(", names[kind], large ? "_c" : "");
     MPI_Datatype type, old = draw_type(depth - 1);
@@ -170,21 +181,21 @@ static MPI_Datatype draw_type(int depth)
         MPI_Type_dup(old, &type);
     } else if (kind == CONTIGUOUS) {
         note(" %d", count);
-        large ? MPI_Type_contiguous_c(count, old, &type) : MPI_Type_contiguous(count, old, &type);
+        large ? LARGE(MPI_Type_contiguous_c(count, old, &type)) : MPI_Type_contiguous(count, old, &type);
     } else if (kind == VECTOR) {
         note(" %d %d %d", count, length, stride);
-        large ? MPI_Type_vector_c(count, length, stride, old, &type)
+        large ? LARGE(MPI_Type_vector_c(count, length, stride, old, &type))
               : MPI_Type_vector(count, length, stride, old, &type);
     } else if (kind == HVECTOR) {
         MPI_Aint bytes = stride * extent + draw(0, 3);
         note(" %d %d %ld", count, length, (long) bytes);
-        large ? MPI_Type_create_hvector_c(count, length, bytes, old, &type)
+        large ? LARGE(MPI_Type_create_hvector_c(count, length, bytes, old, &type))
               : MPI_Type_create_hvector(count, length, bytes, old, &type);
     } else if (kind == RESIZED) {
         MPI_Aint lower = draw(0, 1) * draw(-9, 9), choices[] = {0, -extent, extent / 2, extent};
         MPI_Aint resized = draw(0, tidy ? 3 : 1) ? extent + draw(1, 9) : choices[draw(0, 3)];
         note(" %ld %ld", (long) lower, (long) resized);
-        large ? MPI_Type_create_resized_c(old, lower, resized, &type)
+        large ? LARGE(MPI_Type_create_resized_c(old, lower, resized, &type))
               : MPI_Type_create_resized(old, lower, resized, &type);
     } else if (kind == SUBARRAY || kind == DARRAY) {
         type = draw_array(kind, large, old);

@@ -8,7 +8,7 @@ use std::process::{Child, Command, Stdio};
 
 use serde::Deserialize;
 
-use crate::installation::{driver, in_checkout, installed};
+use crate::installation::{driver, in_checkout};
 use crate::outcome::note_skipped;
 use crate::{Job, Program, Scratch, Stats, command, run};
 
@@ -95,7 +95,7 @@ impl Cluster {
         ranks: usize,
     ) -> Job<'_> {
         let names: Vec<_> = hosts.into_iter().map(Self::host_name).collect();
-        let mut mpiexec = self.on_head(installed("bin/mpiexec"));
+        let mut mpiexec = self.on_head(program.mpi.path("bin/mpiexec"));
         mpiexec.args(["-hosts", &names.join(","), "-launcher", "rsh", "-launcher-exec"]);
         mpiexec.arg(in_checkout("tests/cluster/rsh"));
         Job::through(mpiexec, &self.scratch, program, ranks)

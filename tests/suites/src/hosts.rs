@@ -28,13 +28,14 @@ impl Hosts {
         let user = if rustix::process::geteuid().is_root() { "" } else { "r" };
         let namespaces = format!("-{user}u{}", if own_flash { "m" } else { "" });
         let host = match uneven {
-            true => format!("(PMI_RANK < {count} ? PMI_RANK : {count} - 1)"),
-            false => format!("PMI_RANK % {count}"),
+            true => format!("(r < {count} ? r : {count} - 1)"),
+            false => format!("r % {count}"),
         };
+        let rank = "r=${PMI_RANK:-$OMPI_COMM_WORLD_RANK}";
         let mount = r#"for d in ssd0 ssd1; do mkdir -p "$h/$d" && mount --bind "$h/$d" $d; done;"#;
         let mount = if own_flash { mount } else { "" };
         let script = format!(
-            r#"set -e; h=127.0.0.$((2 + {first} + {host})); hostname $h; {mount} exec "$@""#
+            r#"set -e; {rank}; h=127.0.0.$((2 + {first} + {host})); hostname $h; {mount} exec "$@""#
         );
         ["unshare", &namespaces, "sh", "-c", &script, "rank"].map(String::from).into()
     }

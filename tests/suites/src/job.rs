@@ -7,9 +7,8 @@ use std::process::Command;
 use std::time::Duration;
 
 use crate::hosts::Hosts;
-use crate::installation::installed;
 use crate::process::{TIME_LIMIT, run_within};
-use crate::{Outcome, Program, Scratch, command};
+use crate::{Mpi, Outcome, Program, Scratch, command};
 
 const LOOPBACK: &str = "127.0.0.1";
 
@@ -18,22 +17,24 @@ const LOOPBACK: &str = "127.0.0.1";
 pub struct Job<'a> {
     scratch: &'a Scratch,
     mpiexec: Command,
+    /// What comes before `slacache run` or the program.
+    wrappers: Vec<OsString>,
     words: Vec<OsString>,
+    mpi: Mpi,
+    /// Whether each rank starts through `slacache run`.
+    interposed: bool,
     hosts: Hosts,
     time_limit: Duration,
 }
 
 impl<'a> Job<'a> {
     pub fn new(scratch: &'a Scratch, program: &Program, ranks: usize) -> Self {
-        let mut mpiexec = command(installed("bin/mpiexec"));
-        mpiexec.env("MPIR_CVAR_CH3_INTERFACE_HOSTNAME", LOOPBACK).args([
-            "-launcher",
-            "fork",
-            "-localhost",
-            LOOPBACK,
-            "-hosts",
-            LOOPBACK,
-        ]);
+        let mut mpiexec = command(program.mpi.path("bin/mpiexec"));
+        // The launchers of the other MPIs keep to loopback by themselves.
+        if !program.mpi.is_interposed() {
+            mpiexec.env("MPIR_CVAR_CH3_INTERFACE_HOSTNAME", LOOPBACK);
+            mpiexec.args(["-launcher", "fork", "-localhost", LOOPBACK, "-hosts", LOOPBACK]);
+        }
         Self::through(mpiexec, scratch, program, ranks)
     }
 
@@ -44,14 +45,18 @@ impl<'a> Job<'a> {
         program: &Program,
         ranks: usize,
     ) -> Self {
-        mpiexec
-            .current_dir(scratch.root())
-            .env("LD_LIBRARY_PATH", installed("lib"))
-            .args(["-n", &ranks.to_string()]);
+        let (mpi, interposed) = (program.mpi.clone(), program.mpi.is_interposed());
+        mpiexec.current_dir(scratch.root()).args(["-n", &ranks.to_string()]);
+        if !interposed {
+            mpiexec.env("LD_LIBRARY_PATH", mpi.path("lib"));
+        }
         Self {
             scratch,
             mpiexec,
+            wrappers: Vec::new(),
             words: vec![program.path().into()],
+            mpi,
+            interposed,
             hosts: Hosts { count: 1, ..Hosts::default() },
             time_limit: TIME_LIMIT,
         }
@@ -78,7 +83,16 @@ impl<'a> Job<'a> {
 
     /// Sends a program whose file names have no prefix through `driver`.
     pub fn force_driver(self, driver: &str) -> Self {
-        self.env("ROMIO_FSTYPE_FORCE", format!("{driver}:"))
+        match (self.mpi.is_interposed(), driver) {
+            (false, _) => self.env("ROMIO_FSTYPE_FORCE", format!("{driver}:")),
+            (true, "slacache") => self,
+            (true, _) => self.without_interposer(),
+        }
+    }
+
+    /// Starts the program itself, and not through `slacache run`.
+    pub fn without_interposer(self) -> Self {
+        Self { interposed: false, ..self }
     }
 
     /// Adds an SSD tier of two directories.
@@ -139,7 +153,7 @@ impl<'a> Job<'a> {
 
     /// Starts each rank through a command that takes the rank's own as its arguments.
     pub fn under(mut self, wrapper: &[&str]) -> Self {
-        self.words.splice(..0, wrapper.iter().map(OsString::from));
+        self.wrappers.splice(..0, wrapper.iter().map(OsString::from));
         self
     }
 
@@ -162,6 +176,10 @@ impl<'a> Job<'a> {
     pub fn run(mut self) -> Outcome {
         if self.hosts.count > 1 || self.hosts.own_flash {
             self.mpiexec.args(self.hosts.wrapper());
+        }
+        self.mpiexec.args(self.wrappers);
+        if self.interposed {
+            self.mpiexec.arg(self.mpi.path("bin/slacache")).arg("run");
         }
         run_within(self.mpiexec.args(self.words), self.time_limit)
     }

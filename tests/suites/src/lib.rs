@@ -5,7 +5,7 @@
 //!
 //! | Variable | Meaning |
 //! |---|---|
-//! | `SLACACHE_TEST_PREFIX` | The installation to test; `make test` sets it |
+//! | `SLACACHE_TEST_PREFIX` | The installation to test, or a layout from `ci/mpi`; `make test` sets it |
 //! | `SLACACHE_TEST_MPICH` | MPICH's source tree; `make test` sets it |
 //! | `SLACACHE_TEST_DRIVER` | The ROMIO driver to test, `slacache` unless set; `ufs` checks a test |
 //! | `SLACACHE_TEST_SEED` | Added to the seeds of the model test, for other sequences of calls |
@@ -14,6 +14,7 @@ mod cluster;
 mod hosts;
 pub mod installation;
 mod job;
+mod mpi;
 mod outcome;
 mod process;
 mod program;
@@ -23,6 +24,7 @@ mod stats;
 pub use cluster::{Cluster, Flash};
 pub use hosts::{can_pretend_hosts, host_name};
 pub use job::Job;
+pub use mpi::Mpi;
 pub use outcome::{Outcome, note_skipped};
 pub use process::{command, run};
 pub use program::Program;

@@ -7,6 +7,7 @@ use crate::Flash;
 /// The keys that every line must have. The `u64`s count bytes, over all ranks.
 #[derive(Debug, Deserialize)]
 pub struct Stats {
+    pub file: String,
     pub nodes: usize,
     /// Only where several nodes use the SSD tier.
     pub flash_shape: Option<Flash>,

@@ -9,7 +9,7 @@ use std::time::Duration;
 use std::{env, fmt, thread};
 
 use slacache_suites::installation::{driver, installed};
-use slacache_suites::{Job, Program, Scratch, Stats, can_pretend_hosts};
+use slacache_suites::{Job, Mpi, Scratch, Stats, can_pretend_hosts};
 use slacache_testbed::{Figures, Testbed};
 
 #[derive(Clone, Copy, Debug)]
@@ -90,7 +90,7 @@ fn batches(count: usize, wanted: impl Fn(&Setup) -> bool) -> Vec<Batch> {
 }
 
 /// Runs `seeds` in one job, up to the first that fails. Returns how many it has run.
-fn run_job(setup: Setup, seeds: &[usize], results: &Mutex<Results>) -> usize {
+fn run_job(mpi: &Mpi, setup: Setup, seeds: &[usize], results: &Mutex<Results>) -> usize {
     let scratch = Scratch::default();
     // A short start-up leaves time for more calls, and is still far longer than a staged write.
     let figures = Figures { hdd_startup: Duration::from_micros(100), ..Figures::default() };
@@ -100,7 +100,7 @@ fn run_job(setup: Setup, seeds: &[usize], results: &Mutex<Results>) -> usize {
     };
     let home = testbed.as_ref().map_or_else(|| scratch.root().into(), Testbed::pfs);
     // Each seed turns off the directories and the plan that it does not want.
-    let outcome = Job::new(&scratch, &Program::c("concurrent"), setup.ranks)
+    let outcome = Job::new(&scratch, &mpi.c("concurrent"), setup.ranks)
         .hosts(setup.hosts)
         .placed()
         .record_stats()
@@ -130,7 +130,7 @@ fn run_job(setup: Setup, seeds: &[usize], results: &Mutex<Results>) -> usize {
 }
 
 /// Goes on after a failure, since the seeds that fail together show what a race depends on.
-fn check(batches: Vec<Batch>, jobs_at_once: usize) {
+fn check(mpi: &Mpi, batches: Vec<Batch>, jobs_at_once: usize) {
     let count: usize = batches.iter().map(|batch| batch.seeds.len()).sum();
     let (queue, results) = (Mutex::new(batches), Mutex::new(Results::default()));
     let next = || queue.lock().unwrap().pop();
@@ -140,7 +140,7 @@ fn check(batches: Vec<Batch>, jobs_at_once: usize) {
                 while let Some(Batch { setup, seeds }) = next() {
                     let mut done = 0;
                     while done < seeds.len() {
-                        done += run_job(setup, &seeds[done..], &results);
+                        done += run_job(mpi, setup, &seeds[done..], &results);
                     }
                 }
             });
@@ -159,13 +159,13 @@ fn check(batches: Vec<Batch>, jobs_at_once: usize) {
 
 #[test]
 fn ranks_that_share_blocks_on_one_host_lose_no_write() {
-    check(batches(QUICK_SEEDS, |setup| setup.hosts == 1), 1);
+    check(&Mpi::default(), batches(QUICK_SEEDS, |setup| setup.hosts == 1), 1);
 }
 
 #[test]
 fn ranks_that_share_blocks_on_several_hosts_lose_no_write() {
     if can_pretend_hosts() {
-        check(batches(QUICK_SEEDS, |setup| setup.hosts > 1), 1);
+        check(&Mpi::default(), batches(QUICK_SEEDS, |setup| setup.hosts > 1), 1);
     }
 }
 
@@ -174,5 +174,22 @@ fn ranks_that_share_blocks_on_several_hosts_lose_no_write() {
 fn ranks_that_share_blocks_lose_no_write_in_a_thousand_seeds() {
     let has_hosts = can_pretend_hosts();
     // A job spends much of its time waiting for the disks.
-    check(batches(1000, |setup| setup.hosts == 1 || has_hosts), 3);
+    check(&Mpi::default(), batches(1000, |setup| setup.hosts == 1 || has_hosts), 3);
+}
+
+#[test]
+fn ranks_that_share_blocks_lose_no_write_through_the_interposer() {
+    let has_hosts = can_pretend_hosts();
+    for mpi in Mpi::DEBIAN.map(Mpi::debian) {
+        check(&mpi, batches(SETUPS.len(), |setup| setup.hosts == 1 || has_hosts), 1);
+    }
+}
+
+#[test]
+#[ignore = "slow: make test-full"]
+fn ranks_that_share_blocks_lose_no_write_through_the_interposer_in_200_seeds() {
+    let has_hosts = can_pretend_hosts();
+    for mpi in Mpi::DEBIAN.map(Mpi::debian) {
+        check(&mpi, batches(200, |setup| setup.hosts == 1 || has_hosts), 2);
+    }
 }

@@ -8,7 +8,7 @@ const RANKS: usize = 4;
 
 /// Asserts that `file` holds what the program writes through `ufs:`.
 #[track_caller]
-fn assert_as_with_ufs(file: &str, form: &str) {
+pub fn assert_as_with_ufs(file: &str, form: &str) {
     let scratch = Scratch::default();
     let reference = scratch.path("reference.h5");
     let job = Job::new(&scratch, &Program::hdf5("hdf5"), RANKS);

@@ -1,24 +1,32 @@
 //! What the installed library looks like from outside, and which sources the build refuses.
 
 use std::fs;
+use std::path::Path;
 
 use slacache_suites::installation::{in_checkout, installed};
-use slacache_suites::{Outcome, Scratch, command, run};
+use slacache_suites::{Mpi, Outcome, Scratch, command, run};
 
 /// Mangled Rust, Rust's runtime, and LMDB: a program may link its own copy of any of them.
 fn is_private(symbol: &str) -> bool {
-    let prefixes = ["_ZN", "_R", "rust_", "__rust", "__rdl_", "__rg_", "mdb_"];
+    let prefixes =
+        ["_ZN", "_R", "rust_", "__rust", "__rdl_", "__rg_", "mdb_", "shim_", "slacache_"];
     prefixes.iter().any(|prefix| symbol.starts_with(prefix))
 }
 
-#[test]
-fn libmpi_exports_no_rust_or_lmdb_symbol() {
+pub fn exported_by(library: &Path) -> Vec<String> {
     let outcome =
-        run(command("nm").args(["-D", "--format=just-symbols"]).arg(installed("lib/libmpi.so.12")));
-    let symbols: Vec<_> = outcome.assert_success().stdout.lines().collect();
-    assert!(symbols.contains(&"MPI_File_open"), "{outcome}");
-    let leaked: Vec<_> = symbols.iter().filter(|name| is_private(name)).collect();
-    assert!(leaked.is_empty(), "libmpi shows {leaked:?}");
+        run(command("nm").args(["-D", "--defined-only", "--format=just-symbols"]).arg(library));
+    outcome.assert_success().stdout.lines().map(String::from).collect()
+}
+
+#[test]
+fn neither_front_end_exports_a_rust_or_lmdb_symbol() {
+    for library in [installed("lib/libmpi.so.12"), Mpi::debian("openmpi").interposer()] {
+        let symbols = exported_by(&library);
+        assert!(symbols.contains(&"MPI_File_open".into()), "{symbols:?}");
+        let leaked: Vec<_> = symbols.iter().filter(|name| is_private(name)).collect();
+        assert!(leaked.is_empty(), "{} shows {leaked:?}", library.display());
+    }
 }
 
 #[test]

@@ -1,4 +1,4 @@
-//! The tests that run through the real MPICH. They are one executable, so that each client program
+//! The tests that run through our MPICH, and in `interposer` through Debian's MPIs. They are one executable, so that each client program
 //! is compiled once and tests of all kinds share the cores.
 
 mod cluster;
@@ -11,6 +11,7 @@ mod gaps;
 mod handover;
 mod hdf5;
 mod installation;
+mod interposer;
 mod large;
 mod lifecycle;
 mod model;

@@ -4,7 +4,7 @@ use std::fs;
 use std::time::Duration;
 
 use slacache_suites::installation::in_mpich_source;
-use slacache_suites::{Job, Program, Scratch};
+use slacache_suites::{Job, Mpi, Scratch};
 
 use crate::setup::{Setup, under_each_setup};
 
@@ -33,13 +33,13 @@ fn listed(directory: &str) -> Vec<Listed> {
 }
 
 /// Runs all before it fails. `count` guards against a list that has silently shrunk.
-fn check(setup: Setup, directory: &str, large: bool, count: usize) {
+pub fn check(mpi: &Mpi, setup: Setup, directory: &str, large: bool, count: usize) {
     let mut tests = listed(directory);
     tests.retain(|test| test.needs_gigabytes == large);
     assert_eq!(tests.len(), count, "the number of tests");
     let (mut through_driver, mut failures) = (0, Vec::new());
     for test in tests {
-        let program = Program::mpich(directory, &test.name);
+        let program = mpi.mpich(directory, &test.name);
         let scratch = Scratch::default();
         let job = Job::new(&scratch, &program, test.ranks).args(&test.arguments);
         let outcome = setup.force(job).time_limit(Duration::from_secs(300)).run();
@@ -53,9 +53,9 @@ fn check(setup: Setup, directory: &str, large: bool, count: usize) {
 }
 
 under_each_setup! {
-    io_tests_pass: |setup| check(setup, "io", false, 27);
+    io_tests_pass: |setup| check(&Mpi::default(), setup, "io", false, 27);
     #[ignore = "takes 7 GB: make test-full"]
-    large_io_tests_pass: |setup| check(setup, "io", true, 2);
-    error_tests_pass: |setup| check(setup, "errors/io", false, 3);
-    fortran_tests_pass: |setup| check(setup, "f77/io", false, 22);
+    large_io_tests_pass: |setup| check(&Mpi::default(), setup, "io", true, 2);
+    error_tests_pass: |setup| check(&Mpi::default(), setup, "errors/io", false, 3);
+    fortran_tests_pass: |setup| check(&Mpi::default(), setup, "f77/io", false, 22);
 }

@@ -1,9 +1,17 @@
 //! ROMIO's own test programs, compiled from MPICH's source and run through the driver.
 
-use slacache_suites::{Job, Program, Scratch, can_pretend_hosts};
+use slacache_suites::{Job, Mpi, Scratch, can_pretend_hosts};
 
 fn job<'a>(scratch: &'a Scratch, name: &str, ranks: usize, flags: &[&str]) -> Job<'a> {
-    Job::new(scratch, &Program::romio(name), ranks).args(flags).arg(scratch.name("data"))
+    Job::new(scratch, &Mpi::default().romio(name), ranks).args(flags).arg(scratch.name("data"))
+}
+
+/// With no prefix on the name, as a user of the interposer has it.
+fn check_interposed(mpi: &str, name: &str, ranks: usize, flags: &[&str], hosts: usize) {
+    let scratch = Scratch::default();
+    let job = Job::new(&scratch, &Mpi::debian(mpi).romio(name), ranks).args(flags).arg("data");
+    job.every_stage().hosts(hosts).record_stats().run().assert_no_errors();
+    assert!(scratch.has_stats(), "the file was not served");
 }
 
 /// Each row: a module's name, the program, its ranks, and the flags before the file name.
@@ -32,6 +40,21 @@ macro_rules! programs {
                 for configure in setups.into_iter().filter(|_| can_pretend_hosts()) {
                     let scratch = Scratch::default();
                     configure(job(&scratch, $name, $ranks, &$flags)).run().assert_no_errors();
+                }
+            }
+
+            #[test]
+            fn passes_through_the_interposer() {
+                for mpi in Mpi::DEBIAN {
+                    check_interposed(mpi, $name, $ranks, &$flags, 1);
+                }
+            }
+
+            #[test]
+            #[ignore = "slow: make test-full"]
+            fn passes_through_the_interposer_on_three_hosts() {
+                for mpi in Mpi::DEBIAN.into_iter().filter(|_| can_pretend_hosts()) {
+                    check_interposed(mpi, $name, $ranks, &$flags, 3);
                 }
             }
 

@@ -76,7 +76,10 @@ impl fmt::Display for Comparison {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let (ufs, driver) = (self.ufs_seconds.median, self.driver_seconds.median);
         let Spread { least, median, most } = self.ratio;
-        write!(f, "ufs: {ufs:.3} s, driver {driver:.3} s, {median:.2}× ({least:.2}–{most:.2})")?;
+        write!(
+            f,
+            "baseline {ufs:.3} s, driver {driver:.3} s, {median:.2}× ({least:.2}–{most:.2})"
+        )?;
         if let Some(Spread { least, median, most }) = self.with_true_figures {
             write!(f, ", with the true figures {median:.2}× ({least:.2}–{most:.2})")?;
         }

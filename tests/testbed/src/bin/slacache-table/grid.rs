@@ -121,7 +121,11 @@ impl Grid {
 
     /// Prints what follows the tables, and fails if a cell has.
     pub fn conclude(&self, path: &Path) -> Result<()> {
-        println!("\nRatios to `ufs:` from open to close; medians of {} round(s).", self.runs);
+        self.conclude_against("`ufs:`", path)
+    }
+
+    pub fn conclude_against(&self, baseline: &str, path: &Path) -> Result<()> {
+        println!("\nRatios to {baseline} from open to close; medians of {} round(s).", self.runs);
         let is_informed = |cell: &Cell| match &cell.outcome {
             Outcome::Measured(comparison) => comparison.with_true_figures.is_some(),
             _ => false,

@@ -8,6 +8,7 @@ mod conditions;
 mod demo;
 mod estimate;
 mod grid;
+mod interposer;
 mod json;
 mod launcher;
 mod lifting;
@@ -53,7 +54,7 @@ struct Cli {
     #[arg(value_parser = humantime::parse_duration)]
     timeout: Duration,
     /// Runs of each side; an even number lets each go first equally often [default: 4 for bench,
-    /// conditions, checkpoints, variants, hosts, opens and what sweep runs again, 1 for placement and lifting,
+    /// conditions, checkpoints, interposer, variants, hosts, opens and what sweep runs again, 1 for placement and lifting,
     /// 100 for tracing]. Off the testbed, bench runs three times as many
     #[arg(long, global = true, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
     runs: Option<u16>,
@@ -76,6 +77,8 @@ enum Table {
     Conditions(conditions::Options),
     /// Checkpoints under drain=background, through MPI-IO, HDF5 and PnetCDF, in Markdown
     Checkpoints(checkpoints::Options),
+    /// The interposer against each MPI's own I/O, and against the ADIO driver, in Markdown
+    Interposer(interposer::Options),
     /// The conditions' workloads on six other emulators, in Markdown
     Variants(variants::Options),
     /// Seeded random workloads, run once each and again if under 0.8 times ufs:, in Markdown
@@ -117,6 +120,7 @@ fn print(cli: Cli) -> Result<()> {
         Table::Demo => demo::print(&runner),
         Table::Conditions(options) => conditions::print(&runner, &options, runs(4)),
         Table::Checkpoints(options) => checkpoints::print(&runner, &options, runs(4)),
+        Table::Interposer(options) => interposer::print(&runner, &options, runs(4)),
         Table::Variants(options) => variants::print(&runner, &options, runs(4)),
         Table::Sweep(options) => sweep::print(&runner, &options, runs(4)),
         Table::Hosts => conditions::print(&runner, &conditions::Options::for_hosts(), runs(4)),

@@ -49,7 +49,10 @@ pub type Setting<'a> = (&'a str, OsString);
 pub enum Side<'a> {
     /// ROMIO's own driver, with hints that have spaces between them.
     Ufs(&'a str),
-    OpenMpi(&'a Installation),
+    /// Another MPI's own I/O.
+    Stock(&'a Installation),
+    /// That MPI, with each rank under `slacache run`.
+    Interposer(&'a Installation),
     /// The driver under test, with settings beyond the workload's.
     Driver(&'a [Setting<'a>]),
 }
@@ -163,7 +166,9 @@ impl Runner {
     fn command(&self, site: &Site, workload: &Workload, side: Side, file: PathBuf) -> Command {
         let (mpi, mut name) = match side {
             Side::Ufs(_) => (&self.mpich, OsString::from("ufs:")),
-            Side::OpenMpi(installation) => (installation, OsString::new()),
+            Side::Stock(installation) | Side::Interposer(installation) => {
+                (installation, OsString::new())
+            }
             Side::Driver(_) => (&self.mpich, format!("{}:", self.driver).into()),
         };
         name.push(file);
@@ -175,8 +180,18 @@ impl Runner {
                 shell.args(["-c", &format!(r#"exec {wrapper} "$@""#), "rank"]).arg(&bench);
                 shell
             }
+            (_, Side::Interposer(_)) => {
+                let mut run = job(&mpi.program("slacache"));
+                run.arg("run").arg(&bench);
+                run
+            }
             _ => job(&bench),
         };
+        if std::thread::available_parallelism().is_ok_and(|it| it.get() >= workload.ranks as usize)
+        {
+            // The launchers in tests/mpis then leave the MPI to bind and spin as it does by default.
+            command.env("OWN_CORES", "1");
+        }
         command.args(workload.arguments.split(' ')).arg("--json").arg(name);
         if site.has_page_cache() && !workload.reads() {
             command.arg("--sync");
@@ -187,7 +202,8 @@ impl Runner {
                 command.env("SLACACHE_SERVICE", "off");
                 command.args(hints.split_whitespace().flat_map(|hint| ["--hint", hint]));
             }
-            Side::OpenMpi(_) => {}
+            Side::Stock(_) => {}
+            Side::Interposer(_) => self.configure(&mut command, site, workload, &[]),
             Side::Driver(more) => self.configure(&mut command, site, workload, more),
         }
         if side.places() {

@@ -62,7 +62,7 @@ impl Bench<'_> {
         if self.peers && row.peers {
             let hints = self.best_hints(&site, workload)?;
             rivals.extend(hints.map(|hints| (Rival::Hinted(hints), Side::Ufs(hints))));
-            rivals.extend(self.openmpi.iter().map(|mpi| (Rival::Ompio, Side::OpenMpi(mpi))));
+            rivals.extend(self.openmpi.iter().map(|mpi| (Rival::Ompio, Side::Stock(mpi))));
         }
 
         let driver = plans.as_ref().map_or(Side::Driver(&[]), |[plan, _]| plan.side());

@@ -34,8 +34,8 @@ pub struct Options {
     /// Leave the peers out
     #[arg(long)]
     no_peers: bool,
-    /// Open MPI, as ci/openmpi lays it out; left out if it is not there
-    #[arg(long, value_name = "DIR", default_value = "target/openmpi")]
+    /// Open MPI, as ci/mpi lays it out; left out if it is not there
+    #[arg(long, value_name = "DIR", default_value = "target/mpis/openmpi")]
     openmpi: PathBuf,
     /// PnetCDF, as ci/pnetcdf lays it out; left out if it is not there
     #[arg(long, value_name = "DIR", default_value = "target/pnetcdf")]

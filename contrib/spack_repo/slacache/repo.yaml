@@ -1,0 +1,3 @@
+repo:
+  namespace: slacache
+  api: v2.0
