@@ -16,6 +16,11 @@ void MPIR_SLACACHE_Initialized(void)
     shim_initialize(MPIR_SLACACHE_Thread_level(), MPI_COMM_WORLD);
 }
 
+int front_end_wait(MPI_Request *request, MPI_Status *status)
+{
+    return PMPI_Wait(request, status);
+}
+
 int ADIOI_SLACACHE_Serves(MPI_Comm comm, const char *name)
 {
     uint64_t by_any = slacache_serves(name, (shim_info)MPI_INFO_NULL);

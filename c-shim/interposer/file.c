@@ -1,6 +1,7 @@
 /* The served files by their handles, and what the core asks of one. */
 #include "file.h"
 
+#include <sched.h>
 #include <search.h>
 #include <string.h>
 
@@ -70,4 +71,14 @@ bool front_end_is_committed(shim_file file, MPI_Datatype type)
     int position = 0;
     MPI_Comm comm = ((struct file *)file)->comm;
     return PMPI_Pack(&unused, 0, type, &unused, 1, &position, comm) == MPI_SUCCESS;
+}
+
+int front_end_wait(MPI_Request *request, MPI_Status *status)
+{
+    /* MPI_Wait spins. A rank that is bound to a core would keep its own node's service from running
+     * for a whole time slice, while the other node's ranks wait for that in the same way. */
+    int done, error;
+    while ((error = PMPI_Test(request, &done, status)) == MPI_SUCCESS && !done)
+        sched_yield();
+    return error;
 }

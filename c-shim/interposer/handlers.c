@@ -69,7 +69,7 @@ static int call(MPI_Errhandler handler, MPI_File handle, int error)
 
 static bool is_fatal(MPI_Errhandler handler)
 {
-#if MPI_VERSION >= 4
+#ifdef MPI_ERRORS_ABORT
     if (handler == MPI_ERRORS_ABORT)
         return true;
 #endif

@@ -1,4 +1,5 @@
 /* Open, close and delete, and which files are served. */
+#include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <strings.h>
@@ -64,15 +65,20 @@ static int get_handle(struct file *file)
     PMPI_Initialized(&has_world);
     if (!has_world)
         PMPI_Comm_split(file->comm, shim_rank((shim_comm)file->comm), 0, &self);
-    uint64_t failed = open_placeholder(self, &file->handle) != MPI_SUCCESS;
-    if (failed)
+    int error = open_placeholder(self, &file->handle), length;
+    if (error != MPI_SUCCESS)
         file->handle = MPI_FILE_NULL;
     if (!has_world)
         PMPI_Comm_free(&self);
+    char cause[MPI_MAX_ERROR_STRING] = "it failed on another rank", message[2 * sizeof cause];
+    if (error != MPI_SUCCESS)
+        PMPI_Error_string(error, cause, &length);
+    uint64_t failed = error != MPI_SUCCESS;
     shim_all_reduce((shim_comm)file->comm, &failed, 1, SHIM_MAX);
-    return !failed ? MPI_SUCCESS
-                   : front_end_error(MPI_ERR_IO, "the MPI gives no more file handles: it cannot "
-                                                 "open /proc/self/comm; check `ulimit -n`");
+    if (!failed)
+        return MPI_SUCCESS;
+    snprintf(message, sizeof message, "the MPI cannot open /proc/self/comm for a handle: %s", cause);
+    return front_end_error(MPI_ERR_IO, message);
 }
 
 static void destroy(struct file *file)

@@ -20,6 +20,8 @@ _Static_assert(FITS(MPI_Comm) && FITS(MPI_Datatype) && FITS(MPI_Info) && FITS(MP
 /* An error code of that class, for which MPI_Error_string gives the message. */
 int front_end_error(int error_class, const char *message);
 bool front_end_is_committed(shim_file file, MPI_Datatype type);
+/* MPI_Wait, for a message to or from another node's service. */
+int front_end_wait(MPI_Request *request, MPI_Status *status);
 
 /* For the end of MPI_Init, on every process, whatever its settings. The core finishes when MPI
  * deletes the first attribute that `last_to_go` got. */

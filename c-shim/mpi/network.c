@@ -60,7 +60,8 @@ int shim_complete(shim_request request, bool wait, bool *done, int *received)
 {
     MPI_Request pending = (MPI_Request)request;
     MPI_Status status;
-    int flag = 1, code = wait ? PMPI_Wait(&pending, &status) : PMPI_Test(&pending, &flag, &status);
+    int flag = 1;
+    int code = wait ? front_end_wait(&pending, &status) : PMPI_Test(&pending, &flag, &status);
     *done = flag;
     if (code == MPI_SUCCESS && flag && received != NULL)
         code = PMPI_Get_count(&status, MPI_BYTE, received);

@@ -177,6 +177,13 @@ static MPI_Datatype draw_type(int depth)
     /* MPICH 4.0.2 fails an assertion when it commits an indexed type over one with no extent. */
     if (kind == INDEXED && extent == 0)
         kind = INDEXED_BLOCK;
+#ifdef OPEN_MPI
+    /* It refuses a darray of a type with no data. */
+    int size;
+    MPI_Type_size(old, &size);
+    if (kind == DARRAY && size == 0)
+        kind = SUBARRAY;
+#endif
     if (kind == DUP) {
         MPI_Type_dup(old, &type);
     } else if (kind == CONTIGUOUS) {

@@ -73,7 +73,9 @@ impl Mpi {
                 "-DMPI_{name}=({{ extern char ompi_mpi_{symbol}; (void *) &ompi_mpi_{symbol}; }})"
             )
         });
-        let flags = ["-w", "-DOMPI_OMIT_MPI1_COMPAT_DECLS=0", &lower, &upper];
+        let mut flags = vec!["-w", "-DOMPI_OMIT_MPI1_COMPAT_DECLS=0", &lower, &upper];
+        // MPICH 5 has dropped these names.
+        flags.extend(["-DMPIO_Request=MPI_Request", "-DMPIO_Wait=MPI_Wait"]);
         self.build(&format!("romio-{name}"), "bin/mpicc", &flags, &[source])
     }
 

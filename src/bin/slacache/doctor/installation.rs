@@ -46,7 +46,7 @@ fn check_commands(findings: &mut Findings) {
 
 fn library_with_driver(library: &Path, found: &str) -> Result<String> {
     let name = library.display();
-    if has_driver(library)? {
+    if has_driver(library) {
         return Ok(format!("{found} {name}, which has the driver"));
     }
     let advice = match front_end::own_driver() {
@@ -90,7 +90,7 @@ fn check_program(findings: &mut Findings, program: &Path) -> Result<()> {
                  interposer serves it under `slacache run`, or refuses it in MPI_Init"
             ),
         ),
-        (Some(mpi), Some(interposer)) if linked.is_some() || !has_driver(mpi)? => {
+        (Some(mpi), Some(interposer)) if linked.is_some() || !has_driver(mpi) => {
             try_loading(&[&interposer, mpi]).map_err(|error| Error::about(program, error))?;
             let how =
                 if linked.is_some() { "it is linked with that" } else { "use `slacache run`" };

@@ -5,7 +5,9 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use slacache::error::{Context, Error, Result};
+use slacache::error::{Error, Result};
+
+use super::program::has_constant;
 
 pub const INTERPOSER: &str = "libslacache-mpi.so";
 pub const MPICH: &str = "libmpi.so.12";
@@ -16,9 +18,8 @@ const SIGNATURE: &[u8] = b"SLACACHE_CONFIG";
 
 pub type Variables = Vec<(&'static str, OsString)>;
 
-pub fn has_driver(library: &Path) -> Result<bool> {
-    let bytes = std::fs::read(library).context("read", library)?;
-    Ok(memchr::memmem::find(&bytes, SIGNATURE).is_some())
+pub fn has_driver(library: &Path) -> bool {
+    has_constant(library, SIGNATURE)
 }
 
 /// A library of the installation that `program` is in the `bin` of.
@@ -28,7 +29,7 @@ fn library_beside(program: &Path, name: &str) -> Option<PathBuf> {
 }
 
 pub fn driver_beside(program: &Path) -> Option<PathBuf> {
-    library_beside(program, MPICH).filter(|library| has_driver(library).unwrap_or(false))
+    library_beside(program, MPICH).filter(|library| has_driver(library))
 }
 
 pub fn own_driver() -> Option<PathBuf> {

@@ -35,7 +35,7 @@ fn variables_for(program: &Program) -> Result<Variables> {
     if let Some(driver) = front_end::own_driver() {
         let variables = front_end::forcing(&driver);
         let serves = match program.libraries(&variables)?.into_iter().find(Library::is_mpi) {
-            Some(mpi) => mpi.path.map_or(Ok(false), |path| front_end::has_driver(&path))?,
+            Some(mpi) => mpi.path.is_some_and(|path| front_end::has_driver(&path)),
             None => interposer.is_none(),
         };
         if serves {

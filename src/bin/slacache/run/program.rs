@@ -8,7 +8,7 @@ use std::process::Command;
 
 use object::elf::PT_INTERP;
 use object::read::elf::{ElfFile64, ProgramHeader};
-use object::{Endianness, Object, ObjectSymbol, ReadCache};
+use object::{Endianness, Object, ObjectSection, ObjectSymbol, ReadCache};
 use rustix::fs::{Access, access};
 use slacache::error::{Context, Error, Result};
 
@@ -41,6 +41,13 @@ type Elf<'a> = ElfFile64<'a, Endianness, &'a ReadCache<File>>;
 fn defines(elf: &Elf<'_>, names: &[&str]) -> bool {
     let mut functions = elf.dynamic_symbols().chain(elf.symbols()).filter(|it| it.is_global());
     functions.any(|it| it.is_definition() && it.name().is_ok_and(|name| names.contains(&name)))
+}
+
+/// Whether a library has `text` among its constants. Each rank may ask, so it reads only those.
+pub fn has_constant(library: &Path, text: &[u8]) -> bool {
+    let search =
+        |elf: Elf<'_>| memchr::memmem::find(elf.section_by_name(".rodata")?.data().ok()?, text);
+    examine(library, search).flatten().is_some()
 }
 
 fn loader_of(elf: &Elf<'_>) -> Option<PathBuf> {

@@ -32,6 +32,9 @@ pub struct Options {
     /// Workloads to run beside tiles and 8K writes; they have no floor
     #[arg(long, value_name = "NAME,..", value_delimiter = ',')]
     also: Vec<Name>,
+    /// Give each of the two ranks a host name of its own, which needs root
+    #[arg(long)]
+    two_hosts: bool,
     /// The MPICH whose interposer is compared with the ADIO driver, or none
     #[arg(long, value_name = "NAME", default_value = "own")]
     beside_driver: String,
@@ -46,7 +49,8 @@ fn layout(name: &str) -> Result<Installation> {
 
 pub fn print(runner: &Runner, options: &Options, runs: u16) -> Result<()> {
     let mut grid = Grid::create(runner, runs, &options.json)?;
-    let site = Site::emulated(Figures { cut_calls: true, ..Figures::default() })?;
+    let figures = Figures { cut_calls: true, ..Figures::default() };
+    let site = Site::on_this_machine(figures, if options.two_hosts { RANKS } else { 1 }, false)?;
     let mut measure = |title: &str, column: &str, floor, workload: &Workload, sides: [Side; 2]| {
         let seconds =
             |side: usize| Ok(runner.last_job(&site, workload, sides[side], 1)?.speed.seconds);

@@ -66,7 +66,8 @@ impl Installation {
         if hosts > 1 && cluster::is_set_up() {
             command.args(["-ppn", &each.to_string()]);
         } else if hosts > 1 {
-            let script = format!(r#"hostname "127.0.0.$((2 + PMI_RANK / {each}))" && exec "$@""#);
+            let rank = "${PMI_RANK:-$OMPI_COMM_WORLD_RANK}";
+            let script = format!(r#"hostname "127.0.0.$((2 + {rank} / {each}))" && exec "$@""#);
             command.env("MPIR_CVAR_CH3_INTERFACE_HOSTNAME", "127.0.0.1");
             command.args(["unshare", "-u", "sh", "-c", &script, "rank"]);
         }
