@@ -1,8 +1,10 @@
 /* Open, close and delete, and which files are served. */
+#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <strings.h>
+#include <unistd.h>
 
 #include "file.h"
 
@@ -57,6 +59,19 @@ int open_placeholder(MPI_Comm self, MPI_File *handle)
     return error;
 }
 
+/* As many descriptors as Open MPI's open holds at once. */
+enum { SPARE = 3 };
+
+/* The MPI's error code seldom tells a lack of them from any other cause. */
+static bool has_descriptors(int count)
+{
+    int descriptor = open("/", O_RDONLY | O_CLOEXEC);
+    bool has_all = descriptor >= 0 && (count == 1 || has_descriptors(count - 1));
+    if (descriptor >= 0)
+        close(descriptor);
+    return has_all;
+}
+
 /* Collective. */
 static int get_handle(struct file *file)
 {
@@ -65,19 +80,21 @@ static int get_handle(struct file *file)
     PMPI_Initialized(&has_world);
     if (!has_world)
         PMPI_Comm_split(file->comm, shim_rank((shim_comm)file->comm), 0, &self);
-    int error = open_placeholder(self, &file->handle), length;
-    if (error != MPI_SUCCESS)
-        file->handle = MPI_FILE_NULL;
+    int error = open_placeholder(self, &file->handle);
+    enum { OPENED, FAILED, NO_DESCRIPTOR };
+    uint64_t worst = error == MPI_SUCCESS ? OPENED : !has_descriptors(SPARE) ? NO_DESCRIPTOR : FAILED;
     if (!has_world)
         PMPI_Comm_free(&self);
-    char cause[MPI_MAX_ERROR_STRING] = "it failed on another rank", message[2 * sizeof cause];
-    if (error != MPI_SUCCESS)
-        PMPI_Error_string(error, cause, &length);
-    uint64_t failed = error != MPI_SUCCESS;
-    shim_all_reduce((shim_comm)file->comm, &failed, 1, SHIM_MAX);
-    if (!failed)
+    shim_all_reduce((shim_comm)file->comm, &worst, 1, SHIM_MAX);
+    if (worst == OPENED)
         return MPI_SUCCESS;
-    snprintf(message, sizeof message, "the MPI cannot open /proc/self/comm for a handle: %s", cause);
+    char cause[MPI_MAX_ERROR_STRING] = "it failed on another rank", message[2 * sizeof cause];
+    if (error != MPI_SUCCESS) {
+        file->handle = MPI_FILE_NULL;
+        PMPI_Error_string(error, cause, &(int){0});
+    }
+    snprintf(message, sizeof message, "the MPI cannot open /proc/self/comm for a handle: %s",
+             worst == NO_DESCRIPTOR ? "Too many open files; raise `ulimit -n`" : cause);
     return front_end_error(MPI_ERR_IO, message);
 }
 
