@@ -1,6 +1,7 @@
 """Spack's recipe for the interposer. It builds the clone that this file is in."""
 
 from pathlib import Path
+from typing import ClassVar
 
 from spack.package import Executable, Prefix, Spec, depends_on, version
 from spack_repo.builtin.build_systems.generic import Package
@@ -19,7 +20,7 @@ class Slacache(Package):
     depends_on("rust@1.89:", type="build")
     depends_on("mpi@3.1:")
 
-    sanity_check_is_file = ["bin/slacache", "lib/libslacache-mpi.so"]
+    sanity_check_is_file: ClassVar = ["bin/slacache", "lib/libslacache-mpi.so"]
 
     def install(self, spec: Spec, prefix: Prefix) -> None:
         Executable("make")("interposer", f"MPICC={spec['mpi'].mpicc}", f"PREFIX={prefix}")
