@@ -77,7 +77,9 @@ MPI_Info with_site_hints(MPI_Info given)
         return all;
     char *line = NULL, *rest;
     for (size_t room = 0; getline(&line, &room, lines) > 0;) {
-        char *key = strtok_r(line, " \t\r\n", &rest), *value = strtok_r(NULL, " \t\r\n", &rest);
+        /* Some editors start a file with a byte order mark. */
+        char *start = line + (strncmp(line, "\xef\xbb\xbf", 3) == 0 ? 3 : 0);
+        char *key = strtok_r(start, " \t\r\n", &rest), *value = strtok_r(NULL, " \t\r\n", &rest);
         if (value != NULL && *key != '#' && strlen(key) < MPI_MAX_INFO_KEY &&
             *value_of(all, key).text == '\0')
             shim_info_set((shim_info)all, key, value);

@@ -92,6 +92,7 @@ on_each_mpi! {
     #[ignore = "slow: make test-full"]
     hosts_with_a_network_match_the_model: check_model_on_a_network;
     handlers_hints_views_and_pointers_work: |mpi| check_program(mpi, "file_state", 3, &[]);
+    threads_may_use_files_at_once: |mpi| check_program(mpi, "threads", 3, &[]);
     every_call_converts_external32: |mpi| check_program(mpi, "external32", 2, &["calls"]);
     predefined_types_have_their_external_forms:
         |mpi| check_program(mpi, "external32", 2, &["types"]);
