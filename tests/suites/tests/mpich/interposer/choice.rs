@@ -56,7 +56,7 @@ fn prefix_of_another_driver_leaves_the_file_to_the_mpi() {
 fn romios_file_of_hints_is_read_under_open_mpi_as_windows_saves_it() {
     let scratch = Scratch::default();
     fs::write(scratch.path("hints"), "\u{feff}slacache_files *.h5\r\n# none\r\n\r\n").unwrap();
-    let job = Job::new(&scratch, &Mpi::debian("openmpi").c("copies"), 2).args(["a.h5", "b"]);
+    let job = Job::new(&scratch, &Mpi::debian("openmpi").c("copies"), 2).args(["a.h5", "b.log"]);
     job.env("ROMIO_HINTS", "hints").record_stats().run().assert_no_errors();
     assert_eq!(scratch.stats().len(), 1);
 }
