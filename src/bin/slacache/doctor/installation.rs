@@ -71,7 +71,9 @@ fn try_loading(libraries: &[&Path]) -> Result<()> {
 }
 
 fn check_program(findings: &mut Findings, program: &Path) -> Result<()> {
-    let (libraries, shown) = (Program::find(program)?.libraries(&[])?, program.display());
+    // A file here comes before a program of the same name in `PATH`.
+    let file = program.canonicalize().unwrap_or_else(|_| program.into());
+    let (libraries, shown) = (Program::find(&file)?.libraries(&[])?, program.display());
     let linked = libraries.iter().find(|library| library.name == INTERPOSER);
     let interposer = linked.map_or_else(front_end::own_interposer, |it| it.path.clone());
     let needed = libraries.iter().find(|library| library.is_mpi());
