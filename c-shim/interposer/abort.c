@@ -83,8 +83,5 @@ void watch_fatal_errors(void)
         PMPI_Comm_set_errhandler(predefined[i], initial);
         PMPI_Errhandler_free(&initial);
     }
-    int key;
-    PMPI_Comm_create_keyval(MPI_COMM_NULL_COPY_FN, release, &key, NULL);
-    PMPI_Comm_set_attr(MPI_COMM_SELF, key, NULL);
-    PMPI_Comm_free_keyval(&key);
+    shim_at_finalize(MPI_COMM_SELF, release);
 }

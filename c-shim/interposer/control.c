@@ -52,14 +52,6 @@ static int preallocate(struct file *file, MPI_Offset size)
                          "rank 0 cannot preallocate the file");
 }
 
-static int get_size(struct file *file, MPI_Offset *size)
-{
-    int64_t found = 0;
-    int error = slacache_size(file, &found);
-    *size = found;
-    return error;
-}
-
 static int sync_file(struct file *file)
 {
     /* The sync of a read-only file is refused, but must still drop stale cached data. */
@@ -79,7 +71,8 @@ static int set_atomicity(struct file *file, bool atomic)
 
 SERVE(set_size, (MPI_File handle, MPI_Offset size), (handle, size), set_size(file, size))
 SERVE(preallocate, (MPI_File handle, MPI_Offset size), (handle, size), preallocate(file, size))
-SERVE(get_size, (MPI_File handle, MPI_Offset *size), (handle, size), get_size(file, size))
+SERVE(get_size, (MPI_File handle, MPI_Offset *size), (handle, size),
+      INTO(size, slacache_size(file, &found)))
 SERVE(sync, (MPI_File handle), (handle), sync_file(file))
 SERVE(set_atomicity, (MPI_File handle, int flag), (handle, flag), set_atomicity(file, flag != 0))
 SERVE(get_atomicity, (MPI_File handle, int *flag), (handle, flag),

@@ -44,6 +44,15 @@ int unlock_file(struct file *file, int error);
         return file != NULL ? unlock_file(file, action) : not_ours(next arguments);               \
     }
 
+/* Runs `call`, which fills in `found`, and stores that in a number of one of MPI's types. */
+#define INTO(result, call)                                                                        \
+    ({                                                                                            \
+        int64_t found = 0;                                                                        \
+        int error = call;                                                                         \
+        *result = found;                                                                          \
+        error;                                                                                    \
+    })
+
 /* Errors (handlers.c and errors.c) */
 
 /* Calls the error handler of `handle`, which may be MPI_FILE_NULL. Returns the code that

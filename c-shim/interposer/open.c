@@ -111,6 +111,14 @@ static void destroy(struct file *file)
     free(file);
 }
 
+/* Collective. No rank may pass the barrier while another has calls or messages under way. */
+static int close_core(struct file *file)
+{
+    slacache_leave(file);
+    PMPI_Barrier(file->comm);
+    return slacache_close(file);
+}
+
 static int open_core(struct file *file, MPI_Info info)
 {
     int64_t start = 0;
@@ -121,9 +129,7 @@ static int open_core(struct file *file, MPI_Info info)
         int error = share_outcome(file, moves ? slacache_seek_shared(file, start) : MPI_SUCCESS,
                                   "rank 0 cannot move the shared pointer to the file's end");
         if (error != MPI_SUCCESS) {
-            slacache_leave(file);
-            PMPI_Barrier(file->comm);
-            slacache_close(file);
+            close_core(file);
             return error;
         }
     }
@@ -196,10 +202,7 @@ INTERPOSE(File_close, (MPI_File *handle), (handle))
     struct file *file = handle != NULL ? lock_file(*handle) : NULL;
     if (file == NULL)
         return not_ours(next(handle));
-    /* No rank may pass the barrier while another has calls or messages under way. */
-    slacache_leave(file);
-    PMPI_Barrier(file->comm);
-    int error = slacache_close(file);
+    int error = close_core(file);
     remove_file(file);
     error = unlock_file(file, error);
     destroy(file);

@@ -166,15 +166,6 @@ static int byte_offset(struct file *file, MPI_Offset offset, int64_t *in_bytes)
     return MPI_SUCCESS;
 }
 
-/* Runs `call`, which fills in `found`, and stores that in a number of one of MPI's types. */
-#define INTO(result, call)                                                                        \
-    ({                                                                                            \
-        int64_t found = 0;                                                                        \
-        int error = call;                                                                         \
-        *result = found;                                                                          \
-        error;                                                                                    \
-    })
-
 SERVE(set_view,
       (MPI_File handle, MPI_Offset displacement, MPI_Datatype etype, MPI_Datatype filetype,
        const char *representation, MPI_Info info),

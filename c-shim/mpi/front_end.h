@@ -26,6 +26,8 @@ int front_end_wait(MPI_Request *request, MPI_Status *status);
 /* For the end of MPI_Init, on every process, whatever its settings. The core finishes when MPI
  * deletes the first attribute that `last_to_go` got. */
 void shim_initialize(int thread_level, MPI_Comm last_to_go);
+/* Has MPI_Finalize run `callback` when it deletes the attributes of a predefined communicator. */
+void shim_at_finalize(MPI_Comm comm, MPI_Comm_delete_attr_function *callback);
 
 /* Zeroed memory. The job ends if there is none. */
 void *shim_allocate(size_t bytes);

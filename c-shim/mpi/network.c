@@ -16,6 +16,14 @@ static int finalize(MPI_Comm comm, int key, void *value, void *state)
     return PMPI_Comm_free(&network);
 }
 
+void shim_at_finalize(MPI_Comm comm, MPI_Comm_delete_attr_function *callback)
+{
+    int key;
+    PMPI_Comm_create_keyval(MPI_COMM_NULL_COPY_FN, callback, &key, NULL);
+    PMPI_Comm_set_attr(comm, key, NULL);
+    PMPI_Comm_free_keyval(&key);
+}
+
 void shim_initialize(int thread_level, MPI_Comm last_to_go)
 {
     struct timespec now;
@@ -24,11 +32,7 @@ void shim_initialize(int thread_level, MPI_Comm last_to_go)
     has_threads = thread_level == MPI_THREAD_MULTIPLE;
     PMPI_Comm_dup(MPI_COMM_WORLD, &network);
     PMPI_Bcast(&identity, 1, MPI_UINT32_T, 0, network);
-
-    int key;
-    PMPI_Comm_create_keyval(MPI_COMM_NULL_COPY_FN, finalize, &key, NULL);
-    PMPI_Comm_set_attr(last_to_go, key, NULL);
-    PMPI_Comm_free_keyval(&key);
+    shim_at_finalize(last_to_go, finalize);
 }
 
 bool shim_network(uint32_t *its_identity, uint32_t *address)

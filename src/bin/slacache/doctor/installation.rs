@@ -2,7 +2,7 @@
 
 use std::env;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::Command;
 
 use rustix::process::{Resource, getrlimit};
@@ -11,18 +11,12 @@ use slacache::shm::Arena;
 
 use super::Findings;
 use crate::run::front_end::{self, BUILD_ADVICE, INTERPOSER, MPICH, driver_beside, has_driver};
-use crate::run::program::{Library, Program};
+use crate::run::program::{Library, Program, files_in};
 
 /// The second is what programs built with Debian's MPICH ask for.
 const LIBRARIES: [&str; 2] = [MPICH, "libmpich.so.12"];
 /// Below this, the driver soon does without the SSD tier to leave descriptors to the program.
 const FEW_DESCRIPTORS: u64 = 256;
-
-/// The first file called `name` in the directories that `variable` lists.
-fn first_in(variable: &str, name: &str) -> Option<PathBuf> {
-    let directories = env::var_os(variable)?;
-    env::split_paths(&directories).map(|directory| directory.join(name)).find(|path| path.is_file())
-}
 
 fn check_commands(findings: &mut Findings) {
     let own = env::current_exe().ok().filter(|own| driver_beside(own).is_some());
@@ -31,7 +25,7 @@ fn check_commands(findings: &mut Findings) {
         None => "run `make interposer` or `make install`, and put its bin first in PATH".into(),
     };
     for name in ["mpicc", "mpiexec"] {
-        match first_in("PATH", name) {
+        match files_in("PATH", name).next() {
             Some(path) if driver_beside(&path).is_some() => {
                 findings.note("mpi", Ok(format!("{} has the driver", path.display())));
             }
@@ -152,7 +146,7 @@ pub fn check(findings: &mut Findings, program: Option<&Path>) {
         findings.note("mpi", Err(problem));
     }
     if is_for_driver {
-        let found = LIBRARIES.iter().filter_map(|name| first_in("LD_LIBRARY_PATH", name));
+        let found = LIBRARIES.iter().filter_map(|name| files_in("LD_LIBRARY_PATH", name).next());
         for library in found.filter(|_| program.is_none()) {
             findings.note("mpi", library_with_driver(&library, "LD_LIBRARY_PATH leads to"));
         }

@@ -56,11 +56,11 @@ fn loader_of(elf: &Elf<'_>) -> Option<PathBuf> {
     Some(OsStr::from_bytes(header.interpreter(elf.endian(), elf.data()).ok()??).into())
 }
 
-/// The first program called `name` in `PATH`.
-fn search_path(name: &Path) -> Option<PathBuf> {
-    let directories = std::env::var_os("PATH")?;
-    let mut candidates = std::env::split_paths(&directories).map(|directory| directory.join(name));
-    candidates.find(|path| path.is_file() && access(path, Access::EXEC_OK).is_ok())
+/// The files called `name` in the directories that `variable` lists, in that order.
+pub fn files_in(variable: &str, name: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
+    let directories: Vec<_> =
+        std::env::var_os(variable).iter().flat_map(std::env::split_paths).collect();
+    directories.into_iter().map(move |directory| directory.join(&name)).filter(|it| it.is_file())
 }
 
 /// A line of the loader's list is `NAME => PATH (ADDRESS)`, `NAME => not found` or `PATH (ADDRESS)`.
@@ -87,7 +87,8 @@ impl Program {
     /// It refuses a program that no library can be loaded into.
     pub fn find(name: &Path) -> Result<Program> {
         let is_bare = !name.as_os_str().as_bytes().contains(&b'/');
-        let path = is_bare.then(|| search_path(name)).flatten();
+        let is_program = |path: &PathBuf| access(path, Access::EXEC_OK).is_ok();
+        let path = is_bare.then(|| files_in("PATH", name).find(is_program)).flatten();
         let path = path.unwrap_or_else(|| Path::new(if is_bare { "." } else { "" }).join(name));
         std::fs::metadata(&path).context("find", name)?;
         let facts = examine(&path, |elf| (loader_of(&elf), defines(&elf, &STATIC_MPI_FUNCTIONS)));
