@@ -43,6 +43,7 @@ use crate::settings::{Drain, Settings};
 use crate::shm::Arena;
 use crate::stage::{CallKind, Mover, Pipeline, Worker};
 use crate::stats::{FlashShape, Stats};
+use crate::store::Facts;
 use crate::store::flash::recovery::{self, Standing};
 use crate::twophase::{Offer, Rounds, Survey};
 use background::Background;
@@ -94,6 +95,11 @@ pub struct File {
 impl File {
     pub fn settings(&self) -> &Settings {
         &self.settings
+    }
+
+    /// What rank 0 has found out about the home file and its file system.
+    pub fn facts(&self) -> Facts {
+        self.pipeline.store.home.facts().expect("rank 0 has sent them")
     }
 
     pub fn comm(&self) -> &(dyn Comm + 'static) {

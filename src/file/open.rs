@@ -151,7 +151,7 @@ impl File {
         }
         approach.identify(notes[0][1]);
         if rank == 0 {
-            approach.examine(mode, &settings);
+            approach.examine(mode, &settings, &sources);
         } else if inode.is_some() && (leads || !hints.deferred_open) {
             approach.open_early();
         }
@@ -159,11 +159,12 @@ impl File {
         let inode = inode.or(approach.new_inode());
         let is_marked = leads && inode.is_some_and(|it| glance::is_marked_on_flash(&settings, it));
         let slot = node_slots::remembered(&settings, hosts);
-        let [a, b, c, d] = approach.news(is_marked || draining.is_some());
-        let mut news = [slot.is_none().into(), a, b, c, d];
+        let (is_special, facts) = approach.news(&settings, leads, is_marked || draining.is_some());
+        let mut news = [&[slot.is_none().into(), is_special][..], &facts].concat();
         let grouped = census.group(&*comm, &hints.aggregators, &mut news);
-        let [lacks_slot, news @ ..] = news;
-        let mut access = approach.end(&*comm, news)?;
+        let (lacks_slot, facts) = (news[0], news[2..].try_into().expect("they were put there"));
+        let mut access = approach.end(&*comm, (news[1], facts))?;
+        access.facts.inspect(|facts| facts.apply_to(&mut settings));
         if access.placed().is_some() {
             // Flash is part of such a file, and no cache in front of it.
             (settings.ssd_dirs, settings.drain) = (None, Drain::Sync);

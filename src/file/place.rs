@@ -11,15 +11,17 @@ use super::Mode;
 use crate::comm::{Comm, Host};
 use crate::error::{Error, Kind, Result};
 use crate::logging;
-use crate::settings::{Drain, Settings};
+use crate::settings::{Drain, HomeType, Settings, Sources};
+use crate::store::file_system::StripeHints;
 use crate::store::placed::{self, Description, Doomed, Found, Placed};
-use crate::store::{Access, Facts};
+use crate::store::{Access, FactWords, Facts};
 
 /// Rank 0's part. Sets `created` if it has made a placed file.
 fn open_first(
     access: &mut Access,
     mode: Mode,
     settings: &Settings,
+    hints: StripeHints,
     is_there: bool,
     created: &mut bool,
 ) -> Result<Option<Found>> {
@@ -28,9 +30,9 @@ fn open_first(
         *created = placed::create(access.path(), layout, settings)?;
     }
     if mode.create && !(is_there || *created) {
-        access.create(mode.exclusive)?;
+        access.create(mode.exclusive, settings, hints)?;
     }
-    let found = access.find_parts()?;
+    let found = access.find_parts(settings)?;
     if layout.is_some() && found.is_none() {
         let name = access.path().display();
         logging::warn_once(format!("{name} stays an ordinary file: layout places only new ones"));
@@ -54,7 +56,7 @@ fn join(rank: usize, path: &Path, text: &str, write: bool, owner: u32) -> Result
 }
 
 /// Whether the file is anything but an ordinary one, and its [`Facts`].
-pub(super) type News = [u64; 4];
+pub(super) type News = (u64, FactWords);
 
 /// What a rank knows of the file before it has heard from the others.
 pub(super) struct Approach {
@@ -91,9 +93,10 @@ impl Approach {
     }
 
     /// For rank 0.
-    pub fn examine(&mut self, mode: Mode, settings: &Settings) {
-        let is_there = self.inode.is_some();
-        self.first = open_first(&mut self.access, mode, settings, is_there, &mut self.created);
+    pub fn examine(&mut self, mode: Mode, settings: &Settings, sources: &Sources) {
+        let (is_there, hints) = (self.inode.is_some(), StripeHints::among(&sources.hints));
+        self.first =
+            open_first(&mut self.access, mode, settings, hints, is_there, &mut self.created);
     }
 
     /// For rank 0: the inode number of a file that it has made. A removed file may have had it.
@@ -111,19 +114,21 @@ impl Approach {
         self.access = Access::new(self.access.path(), mode.read, mode.write);
     }
 
-    /// What this rank has found, on its node's flash too.
-    pub fn news(&self, is_marked_on_flash: bool) -> News {
-        let [size, marked, pace] = self.access.facts.map_or([0; 3], Facts::to_words);
+    /// What this rank has found, on its node's flash too. One that `leads` speaks for its host.
+    pub fn news(&self, settings: &Settings, leads: bool, is_marked_on_flash: bool) -> News {
+        let (facts, must_ask) = (self.access.facts, leads && self.access.facts.is_none());
+        let home_type =
+            if must_ask { self.access.expected_type(settings) } else { HomeType::Posix };
         // No node has looked for a file that another program made a moment ago.
         let is_unseen =
             self.access.facts.is_some() && self.inode.is_none() && self.new_inode().is_none();
         let is_special = !matches!(self.first, Ok(None));
-        [is_special.into(), size, marked | u64::from(is_marked_on_flash || is_unseen), pace]
+        (is_special.into(), Facts::words_of(facts, home_type, is_marked_on_flash || is_unseen))
     }
 
     /// Collective, unless the file is an ordinary one. `news` has the largest of all ranks'.
     pub fn end(self, comm: &(dyn Comm + 'static), news: News) -> Result<Access> {
-        let (Approach { mut access, first, created, .. }, [is_special, facts @ ..]) = (self, news);
+        let (Approach { mut access, first, created, .. }, (is_special, facts)) = (self, news);
         access.facts = Some(Facts::from_words(facts));
         if is_special == 0 {
             return Ok(access);

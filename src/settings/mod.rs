@@ -7,10 +7,11 @@ mod value;
 pub use files::Files;
 pub use sources::Sources;
 pub use value::{
-    Admit, Bandwidth, Count, Directories, Drain, Formula, Layout, Lift, Policy, Size, Switch,
-    Value, Visibility,
+    Admit, Bandwidth, Count, Directories, Drain, Formula, HomeType, Layout, Lift, Policy, Size,
+    Switch, Value, Visibility,
 };
 
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -23,11 +24,15 @@ use crate::extent::{BlockSize, Striping};
 macro_rules! settings {
     ($($(#[$doc:meta])* $name:ident: $kind:ty = $default:expr,)*) => {
         #[derive(Clone, Debug, PartialEq)]
-        pub struct Settings { $($(#[$doc])* pub $name: $kind,)* }
+        pub struct Settings {
+            $($(#[$doc])* pub $name: $kind,)*
+            /// The names that the user has given a value. Ranks that agree on all values may differ here.
+            pub given: BTreeSet<String>,
+        }
 
         impl Default for Settings {
             fn default() -> Settings {
-                Settings { $($name: $default,)* }
+                Settings { $($name: $default,)* given: BTreeSet::new() }
             }
         }
 
@@ -71,6 +76,8 @@ settings! {
     /// Unset: the two parts of a segment follow from the device figures.
     segment_head: Option<Size<4096>> = None,
     segment_body: Option<Size<4096>> = None,
+    /// Unset: `statfs` tells.
+    home_type: Option<HomeType> = None,
     hdd_servers: Count = Count(1),
     hdd_stripe: Size<512> = Size(1 << 20),
     /// The four device figures are per server, and learned while running where unset.

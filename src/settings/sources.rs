@@ -114,6 +114,7 @@ impl Sources {
                 let message = format!("{name} = {value:?}: expected {expected} (set in {origin})");
                 Error::new(Kind::BadSetting, message)
             })?;
+            settings.given.insert(name.clone());
         }
         Ok((settings, warnings))
     }
@@ -196,6 +197,10 @@ mod tests {
             with_config(b"hdd_startup = '1.5ms'\nssd_layout = '1-DV'", &[]).unwrap();
         let shown = settings.shown().into_iter();
         let hints = shown.map(|(name, value)| (format!("slacache_{name}"), value.into())).collect();
-        assert_eq!(Sources { hints, variables: vec![] }.resolve().unwrap(), (settings, vec![]));
+        let (again, warnings) = Sources { hints, variables: vec![] }.resolve().unwrap();
+        assert_eq!(
+            (Settings { given: settings.given.clone(), ..again }, warnings),
+            (settings, vec![])
+        );
     }
 }

@@ -107,6 +107,11 @@ choice! {
     }
 }
 choice! {
+    /// The kind of the home file system. Where a job's hosts differ, the last in this order counts:
+    /// one of them may be the NFS server of the others.
+    HomeType { Posix = "posix", Gpfs = "gpfs", Beegfs = "beegfs", Lustre = "lustre", Nfs = "nfs", }
+}
+choice! {
     /// When other ranks see a write.
     Visibility { Immediate = "immediate", Sync = "sync", }
 }

@@ -5,41 +5,15 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
-use rustix::fs::{Mode, OFlags, fcntl_getfl};
-use rustix::io::{Errno, retry_on_intr};
+use rustix::fs::{OFlags, fcntl_getfl};
+use rustix::io::Errno;
 
+use super::file_system::{self, Detected, Grain, StripeHints};
 use super::flash::glance::is_marked_at_home;
-use super::meter::Pace;
 use super::placed::{Found, Placed};
-use super::{HomeFile, Stamp, descriptor, kind};
+use super::{Facts, HomeFile, Stamp, descriptor};
 use crate::error::{Context, Kind, Result, optional};
-use crate::settings::Settings;
-
-/// From `start` until the next grain, requests do best between multiples of `unit` after it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Grain {
-    pub start: u64,
-    pub unit: u64,
-}
-
-/// What rank 0 finds at the open. The other ranks take its word, and so spare the file server.
-#[derive(Clone, Copy, Debug)]
-pub struct Facts {
-    pub size: u64,
-    /// Whether anything may lead to undrained data.
-    pub is_marked: bool,
-    pub(super) pace: Pace,
-}
-
-impl Facts {
-    pub fn to_words(self) -> [u64; 3] {
-        [self.size, self.is_marked.into(), self.pace as u64]
-    }
-
-    pub fn from_words([size, marked, pace]: [u64; 3]) -> Facts {
-        Facts { size, is_marked: marked != 0, pace: Pace::ALL[pace as usize] }
-    }
-}
+use crate::settings::{HomeType, Settings};
 
 /// A home file's name and how it is, or will be, opened.
 pub struct Access {
@@ -106,20 +80,31 @@ impl Access {
     }
 
     /// Creates the file unless it exists, which is an error if `exclusive`.
-    pub fn create(&mut self, exclusive: bool) -> Result<()> {
+    pub fn create(
+        &mut self,
+        exclusive: bool,
+        settings: &Settings,
+        hints: StripeHints,
+    ) -> Result<()> {
         // The descriptor that creates the file is closed again, as with `ufs:`. While it is
         // open, GlusterFS caches that host's other opens even on a mount that forbids it.
-        let creator = Access::new(&self.path, self.is_readable(), self.is_writable());
-        match creator.open(OFlags::CREATE | OFlags::EXCL) {
+        let create = |flags| self.open_anew(OFlags::CREATE | OFlags::EXCL | flags);
+        match file_system::of(self.expected_type(settings)).create(hints, &create) {
             Ok(file) => self.created = file.metadata().ok().as_ref().map(Stamp::of),
             Err(error) if exclusive || error.kind != Kind::FileExists => return Err(error),
             // The name is a link to nowhere, or its file has just gone.
             Err(_) if optional(self.open(OFlags::empty()))?.is_none() => {
-                creator.open(OFlags::CREATE)?;
+                self.open_anew(OFlags::CREATE)?;
             }
             Err(_) => {}
         }
         Ok(())
+    }
+
+    /// The kind of file system that this host has the file's directory on.
+    pub fn expected_type(&self, settings: &Settings) -> HomeType {
+        let directory = self.path.parent().unwrap_or(Path::new("/"));
+        settings.home_type.unwrap_or_else(|| Detected::in_directory(directory).home_type)
     }
 
     /// Opens the file if it is there, and returns its inode number.
@@ -134,21 +119,25 @@ impl Access {
     }
 
     /// Opens the file and, if it turns out to be placed, checks and opens its parts.
-    pub fn find_parts(&mut self) -> Result<Option<Found>> {
+    pub fn find_parts(&mut self, settings: &Settings) -> Result<Option<Found>> {
         let (known, file) = (self.at_open.take(), self.open(OFlags::empty())?);
         let metadata = known.map_or_else(|| file.metadata(), Ok).context("examine", &self.path)?;
         let is_readable = fcntl_getfl(file).is_ok_and(|flags| !flags.contains(OFlags::WRONLY));
         let found = Found::unless_known_as_ordinary(file, &metadata, &self.path, is_readable)?;
         let placed = found.as_ref().map(|found| found.open(self.is_writable())).transpose()?;
-        let pace = match &placed {
-            Some(placed) => kind::pace_of(placed.on_disk(), None),
-            None => kind::pace_of(file, Some(metadata.dev())),
+        let detected = Detected::of_file(file, Some(metadata.dev()));
+        let home_type = settings.home_type.unwrap_or(detected.home_type);
+        let (pace, layout) = match &placed {
+            Some(placed) => (Detected::of_file(placed.on_disk(), None).pace, None),
+            None => (detected.pace, file_system::of(home_type).layout(file, &metadata)),
         };
+        let striping = Facts::striping(layout, settings);
         // The kernel's name for it needs no look-up. In doubt, recovery looks with more care.
         let name = descriptor::alias(file).read_link().ok().filter(|_| metadata.nlink() > 0);
         let directory = name.as_deref().and_then(Path::parent);
         let is_marked = directory.is_none_or(|it| is_marked_at_home(file, it, metadata.ino()));
-        self.facts = Some(Facts { size: metadata.len(), is_marked, pace });
+        self.facts =
+            Some(Facts { size: metadata.len(), is_marked, pace, home_type, layout, striping });
         self.placed = placed;
         Ok(found)
     }
@@ -163,7 +152,10 @@ impl Access {
 
     /// In order, and the first starts at 0.
     pub fn grains(&self, settings: &Settings) -> Vec<Grain> {
-        let striped = || vec![Grain { start: 0, unit: settings.home_striping().stripe }];
+        let striped = || match self.facts.and_then(|facts| facts.layout) {
+            Some(layout) => layout.grains(),
+            None => Grain::of_settings(settings.home_striping()),
+        };
         self.placed().map_or_else(striped, |placed| placed.table().grains())
     }
 
@@ -172,11 +164,13 @@ impl Access {
         if let Some(file) = self.file.get() {
             return Ok(file);
         }
+        let file = self.open_anew(creation)?;
+        Ok(self.file.get_or_init(|| file))
+    }
+
+    fn open_anew(&self, creation: OFlags) -> Result<File> {
         let route = self.handle.as_ref().map_or_else(|| self.path.clone(), descriptor::alias);
-        let open = |access: OFlags| {
-            let flags = access | creation | OFlags::CLOEXEC;
-            retry_on_intr(|| rustix::fs::open(&route, flags, Mode::from(0o666)))
-        };
+        let open = |access: OFlags| descriptor::open(&route, access | creation);
         // Filling gaps reads the file, and a shared lock needs the right to.
         let descriptor = match self.flags {
             OFlags::WRONLY => match open(OFlags::RDWR) {
@@ -185,8 +179,7 @@ impl Access {
             },
             access => open(access),
         };
-        let descriptor = descriptor.context("open", &self.path)?;
-        Ok(self.file.get_or_init(|| descriptor.into()))
+        descriptor.context("open", &self.path)
     }
 
     /// The file, for the SSD tier to look up. It must be open.

@@ -2,16 +2,51 @@
 
 use std::fs::File;
 use std::io::Result;
-use std::os::fd::{AsRawFd, IntoRawFd};
+use std::os::fd::{AsRawFd, FromRawFd, IntoRawFd};
 use std::os::unix::fs::FileExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use rustix::fs::{FallocateFlags, SeekFrom};
+use libc::statfs as StatFs;
+use rustix::fs::{FallocateFlags, OFlags, SeekFrom};
 use rustix::io::{Errno, retry_on_intr};
+use rustix::path::Arg;
 
 /// A name that leads to the open `file` itself. The name that it was opened by may not.
 pub fn alias(file: &File) -> PathBuf {
     format!("/proc/self/fd/{}", file.as_raw_fd()).into()
+}
+
+/// Like `open`, these two go through the C library, where a site's tools can stand in between.
+pub fn file_system(file: &File) -> rustix::io::Result<StatFs> {
+    // SAFETY: the call fills in the structure.
+    asking(|answer| unsafe { libc::fstatfs(file.as_raw_fd(), answer) })
+}
+
+pub fn file_system_at(path: &Path) -> rustix::io::Result<StatFs> {
+    // SAFETY: the call reads the name, and fills in the structure.
+    path.into_with_c_str(|path| asking(|answer| unsafe { libc::statfs(path.as_ptr(), answer) }))
+}
+
+fn asking(call: impl Fn(*mut StatFs) -> libc::c_int) -> rustix::io::Result<StatFs> {
+    // SAFETY: it has only numbers.
+    let mut answer = unsafe { std::mem::zeroed() };
+    retry_on_intr(|| checked(call(&raw mut answer))).map(|_| answer)
+}
+
+fn checked(outcome: libc::c_int) -> rustix::io::Result<libc::c_int> {
+    let errno = || Errno::from_io_error(&std::io::Error::last_os_error()).unwrap_or(Errno::IO);
+    if outcome < 0 { Err(errno()) } else { Ok(outcome) }
+}
+
+/// Opens through the C library. Darshan counts only the I/O on descriptors that came from there.
+pub fn open(path: &Path, flags: OFlags) -> rustix::io::Result<File> {
+    let flags = (flags | OFlags::CLOEXEC).bits() as libc::c_int;
+    let opened = path.into_with_c_str(|path| {
+        // SAFETY: the call only reads the name.
+        retry_on_intr(|| checked(unsafe { libc::open(path.as_ptr(), flags, 0o666) }))
+    })?;
+    // SAFETY: the descriptor is new, and nothing else holds it.
+    Ok(unsafe { File::from_raw_fd(opened) })
 }
 
 /// Reports what a network file system only reports at close, and keeps the file open.

@@ -17,7 +17,7 @@ use super::meter::{Given, Meters, Pace};
 use super::page_cache::DirtyRange;
 use super::placed::Placed;
 use super::write_back::Rejections;
-use super::{Access, HomeFile, Stamp, descriptor, lock, mapped, names, vectored};
+use super::{Access, Facts, HomeFile, Stamp, descriptor, lock, mapped, names, vectored};
 use crate::error::{Context, Error, Result};
 use crate::extent::{Extent, Operation, Striping};
 use crate::settings::{Drain, Settings, Switch};
@@ -95,6 +95,10 @@ impl Home {
 
     pub fn path(&self) -> &Path {
         self.access.path()
+    }
+
+    pub fn facts(&self) -> Option<Facts> {
+        self.access.facts
     }
 
     /// The number that a job marker knows this open by.

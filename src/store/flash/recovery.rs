@@ -281,8 +281,8 @@ fn drain(
     access.open(rustix::fs::OFlags::empty()).map_err(|error| {
         Error::new(error.kind, format!("{error}; it must be writable to take its undrained data"))
     })?;
-    access.find_parts()?;
     let settings = Settings { ssd_capacity: Some(Size(0)), ..Settings::default() };
+    access.find_parts(&settings)?;
     let store = Arc::new(Store::new(&mut Arena::create()?, access, &settings)?);
     // Other parts may change the home file long after this one has left its stamp.
     let is_whole = match &row {

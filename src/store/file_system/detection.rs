@@ -1,0 +1,65 @@
+//! Which kind of file system a file is on, and what that says about its speed before any request
+//! has been timed.
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
+
+use crate::settings::HomeType;
+use crate::store::descriptor;
+use crate::store::meter::Pace;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Detected {
+    pub home_type: HomeType,
+    pub(in crate::store) pace: Pace,
+}
+
+/// Asking a file server takes a round trip, so `last` keeps an answer for the next time.
+fn remembering<K: PartialEq>(
+    last: &Mutex<Option<(K, Detected)>>,
+    key: Option<K>,
+    ask: impl FnOnce() -> rustix::io::Result<libc::statfs>,
+) -> Detected {
+    let mut last = last.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some((_, known)) = last.as_ref().filter(|(known, _)| Some(known) == key.as_ref()) {
+        return *known;
+    }
+    let magic = ask().ok().map(|statistics| statistics.f_type as u32);
+    let detected = Detected::by_magic(magic.unwrap_or(0));
+    if let Some(key) = key.filter(|_| magic.is_some()) {
+        *last = Some((key, detected));
+    }
+    detected
+}
+
+impl Detected {
+    fn by_magic(magic: u32) -> Detected {
+        const RAMFS_MAGIC: i64 = 0x8584_58f6;
+        let pace = match magic.into() {
+            libc::TMPFS_MAGIC | RAMFS_MAGIC => Pace::AlwaysFast,
+            libc::EXT4_SUPER_MAGIC
+            | libc::XFS_SUPER_MAGIC
+            | libc::BTRFS_SUPER_MAGIC
+            | libc::OVERLAYFS_SUPER_MAGIC => Pace::LikelyFast,
+            _ => Pace::LikelySlow,
+        };
+        let is_it = |&home_type: &HomeType| super::of(home_type).magic() == Some(magic);
+        let home_type = HomeType::ALL.iter().copied().find(is_it).unwrap_or(HomeType::Posix);
+        Detected { home_type, pace }
+    }
+
+    /// For `file`, which is on `device` if that is known.
+    pub fn of_file(file: &File, device: Option<u64>) -> Detected {
+        static LAST: Mutex<Option<(u64, Detected)>> = Mutex::new(None);
+        remembering(&LAST, device, || descriptor::file_system(file))
+    }
+
+    /// For a file that is, or would be made, in `directory`.
+    pub fn in_directory(directory: &Path) -> Detected {
+        static LAST: Mutex<Option<(PathBuf, Detected)>> = Mutex::new(None);
+        let directory = Path::new(".").join(directory);
+        let ask = || descriptor::file_system_at(&directory);
+        remembering(&LAST, std::path::absolute(&directory).ok(), ask)
+    }
+}
