@@ -5,6 +5,7 @@
 use std::ffi::OsStr;
 use std::process::Command;
 
+use crate::clients::SHARED;
 use crate::outcome::note_skipped;
 use crate::{Scratch, command, run};
 
@@ -17,7 +18,8 @@ pub(crate) struct Hosts {
     pub uneven: bool,
     /// The number of the host that gets rank 0.
     pub first: usize,
-    /// Whether each sees other directories at the paths of [`Scratch::ssd_dirs`].
+    /// Whether each sees other directories at the paths of [`Scratch::ssd_dirs`], and the shared
+    /// directory of [`crate::Clients`] through its own client.
     pub own_flash: bool,
 }
 
@@ -32,8 +34,10 @@ impl Hosts {
             false => format!("r % {count}"),
         };
         let rank = "r=${PMI_RANK:-$OMPI_COMM_WORLD_RANK}";
-        let mount = r#"for d in ssd0 ssd1; do mkdir -p "$h/$d" && mount --bind "$h/$d" $d; done;"#;
-        let mount = if own_flash { mount } else { "" };
+        let mount = format!(
+            r#"mkdir -p $h/ssd0 $h/ssd1; for d in ssd0 ssd1 {SHARED}; do [ ! -d $h/$d ] || mount --bind $h/$d $d; done;"#
+        );
+        let mount = if own_flash { &mount } else { "" };
         let script = format!(
             r#"set -e; {rank}; h=127.0.0.$((2 + {first} + {host})); hostname $h; {mount} exec "$@""#
         );

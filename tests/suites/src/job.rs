@@ -138,7 +138,11 @@ impl<'a> Job<'a> {
     pub fn hosts_with_own_flash(self, hosts: Range<usize>) -> Self {
         let hosts =
             Hosts { count: hosts.len(), first: hosts.start, own_flash: true, uneven: false };
-        Self { hosts, ..self.ssd_tier() }
+        self.ssd_tier().on(hosts)
+    }
+
+    pub(crate) fn on(self, hosts: Hosts) -> Self {
+        Self { hosts, ..self }
     }
 
     /// The same, with one rank on each host but the last.

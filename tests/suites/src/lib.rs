@@ -10,6 +10,7 @@
 //! | `SLACACHE_TEST_DRIVER` | The ROMIO driver to test, `slacache` unless set; `ufs` checks a test |
 //! | `SLACACHE_TEST_SEED` | Added to the seeds of the model test, for other sequences of calls |
 
+mod clients;
 mod cluster;
 mod hosts;
 pub mod installation;
@@ -21,6 +22,7 @@ mod program;
 mod scratch;
 mod stats;
 
+pub use clients::Clients;
 pub use cluster::{Cluster, Flash};
 pub use hosts::{can_pretend_hosts, host_name};
 pub use job::Job;

@@ -22,6 +22,7 @@
 //! write that extends a file run only alone, so set the size first to keep several in flight.
 //! And a vectored call that touches over 256 pages is served as several requests.
 
+mod client;
 mod control;
 mod figures;
 mod fs;
@@ -33,6 +34,7 @@ mod servers;
 mod tier;
 mod timer;
 
+pub use client::{Client, Quirks};
 pub use figures::Figures;
 pub use mount::{Testbed, comma_separated};
 pub use tier::{Counters, Fault, Tier};

@@ -171,7 +171,7 @@ fn mount_options(longest_piece: u32) -> Config {
 }
 
 /// Each file that the kernel remembers holds a descriptor, and the usual limit is 1024.
-fn allow_many_descriptors() {
+pub(crate) fn allow_many_descriptors() {
     let mut limit = getrlimit(Resource::Nofile);
     limit.current = limit.maximum;
     // On failure the old limit stands, and reaching it is reported as `EMFILE`.

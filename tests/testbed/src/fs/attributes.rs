@@ -3,6 +3,7 @@
 use std::{
     fs::{self, File, Permissions},
     os::unix::fs::{PermissionsExt, chown},
+    path::Path,
     time::UNIX_EPOCH,
 };
 
@@ -24,6 +25,32 @@ pub struct Changes {
     pub modified: Option<TimeOrNow>,
 }
 
+impl Changes {
+    /// `open` is the file at `path`, if the caller has it open.
+    pub fn apply(self, path: &Path, open: Option<&File>) -> Result<()> {
+        if self.user.is_some() || self.group.is_some() {
+            chown(path, self.user, self.group)?;
+        }
+        if let Some(mode) = self.mode {
+            fs::set_permissions(path, Permissions::from_mode(mode))?;
+        }
+        match (self.size, open) {
+            // An open file may be cut even if its mode no longer allows writing.
+            (Some(size), Some(open)) => open.set_len(size)?,
+            (Some(size), None) => File::options().write(true).open(path)?.set_len(size)?,
+            (None, _) => {}
+        }
+        if self.accessed.is_some() || self.modified.is_some() {
+            let times = Timestamps {
+                last_access: timespec(self.accessed)?,
+                last_modification: timespec(self.modified)?,
+            };
+            rustix::fs::utimensat(CWD, path, &times, AtFlags::empty())?;
+        }
+        Ok(())
+    }
+}
+
 impl Store {
     pub(super) fn change(
         &mut self,
@@ -33,25 +60,11 @@ impl Store {
     ) -> Result<FileAttr> {
         self.admit(node, Need::Change)?;
         let path = self.nodes.get(node)?.path();
-        if changes.user.is_some() || changes.group.is_some() {
-            chown(&path, changes.user, changes.group)?;
-        }
-        if let Some(mode) = changes.mode {
-            fs::set_permissions(&path, Permissions::from_mode(mode))?;
-        }
-        match (changes.size, handle) {
-            // An open file may be cut even if its mode no longer allows writing.
-            (Some(size), Some(handle)) => self.file(handle)?.backing.set_len(size)?,
-            (Some(size), None) => File::options().write(true).open(&path)?.set_len(size)?,
-            (None, _) => {}
-        }
-        if changes.accessed.is_some() || changes.modified.is_some() {
-            let times = Timestamps {
-                last_access: timespec(changes.accessed)?,
-                last_modification: timespec(changes.modified)?,
-            };
-            rustix::fs::utimensat(CWD, &path, &times, AtFlags::empty())?;
-        }
+        let open = handle
+            .filter(|_| changes.size.is_some())
+            .map(|handle| self.file(handle))
+            .transpose()?;
+        changes.apply(&path, open.map(|open| &open.backing))?;
         self.nodes.attributes(node)
     }
 

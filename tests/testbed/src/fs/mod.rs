@@ -10,6 +10,7 @@ mod files;
 mod names;
 mod nodes;
 mod protocol;
+mod replies;
 
 use std::{collections::HashMap, path::Path};
 
@@ -17,8 +18,12 @@ use fuser::{FileHandle, INodeNo};
 use rustix::io::Errno;
 
 use crate::servers::{Need, Servers};
+pub use attributes::Changes;
+pub use names::{Entry, read_entries};
+pub use nodes::open_anchor;
 use nodes::{Nodes, Place};
 pub use protocol::Protocol;
+pub(crate) use replies::{done, list, or_fail, space};
 
 type Result<T> = std::io::Result<T>;
 

@@ -102,7 +102,7 @@ impl Store {
     }
 }
 
-fn read_entries(node: INodeNo, path: &Path) -> Result<Vec<Entry>> {
+pub fn read_entries(node: INodeNo, path: &Path) -> Result<Vec<Entry>> {
     let parent = INodeNo(path.join("..").metadata()?.ino());
     let mut entries = Vec::from([(node, "."), (parent, "..")].map(|(node, name)| Entry {
         node,

@@ -108,7 +108,7 @@ impl Nodes {
     }
 }
 
-fn open_anchor(path: &Path) -> Result<File> {
+pub fn open_anchor(path: &Path) -> Result<File> {
     let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     Ok(rustix::fs::open(path, flags, Mode::empty())?.into())
 }

@@ -21,21 +21,12 @@ use super::{
     attributes::Changes,
     files::{Access, open_backing},
     names::Name,
+    replies::{done, list, or_fail, space},
 };
 use crate::timer::Timer;
 
 /// How long the kernel may keep a name or attributes. It drops those that an operation changes.
 const VALID: Duration = Duration::from_secs(60);
-
-/// The value of a result; on failure, replies with the error and returns.
-macro_rules! or_fail {
-    ($reply:ident, $result:expr) => {
-        match $result {
-            Ok(value) => value,
-            Err(error) => return $reply.error(io::Error::from(error).into()),
-        }
-    };
-}
 
 pub struct Protocol {
     pub store: Arc<Mutex<Store>>,
@@ -55,11 +46,6 @@ impl Protocol {
 fn entry(reply: ReplyEntry, result: Result<FileAttr>) {
     let attributes = or_fail!(reply, result);
     reply.entry(&VALID, &attributes, Generation(0));
-}
-
-fn done(reply: ReplyEmpty, result: Result<()>) {
-    or_fail!(reply, result);
-    reply.ok();
 }
 
 fn open_flags(bits: i32) -> OFlags {
@@ -287,16 +273,11 @@ impl Filesystem for Protocol {
         node: INodeNo,
         handle: FileHandle,
         offset: u64,
-        mut reply: ReplyDirectory,
+        reply: ReplyDirectory,
     ) {
         let mut store = self.store();
         let entries = or_fail!(reply, store.list(node, handle, offset as usize));
-        for (entry, next) in entries.iter().zip(offset + 1..) {
-            if reply.add(entry.node, next, entry.kind, &entry.name) {
-                break;
-            }
-        }
-        reply.ok();
+        list(reply, entries, offset);
     }
 
     fn releasedir(
@@ -316,16 +297,7 @@ impl Filesystem for Protocol {
     }
 
     fn statfs(&self, _: &Request, node: INodeNo, reply: ReplyStatfs) {
-        let space = or_fail!(reply, self.store().space(node));
-        reply.statfs(
-            space.f_blocks,
-            space.f_bfree,
-            space.f_bavail,
-            space.f_files,
-            space.f_ffree,
-            space.f_bsize as u32,
-            space.f_namemax as u32,
-            space.f_frsize as u32,
-        );
+        let found = or_fail!(reply, self.store().space(node));
+        space(reply, &found);
     }
 }
