@@ -193,6 +193,7 @@ pub struct Summary {
     pub file: String,
     pub ranks: usize,
     pub nodes: usize,
+    pub home_type: String,
     pub flash_shape: Option<FlashShape>,
     #[serde(flatten)]
     pub totals: Totals,
@@ -208,6 +209,7 @@ impl Summary {
         file: &Path,
         ranks: usize,
         nodes: usize,
+        home_type: String,
         flash_shape: Option<FlashShape>,
         totals: Totals,
         blocked: f64,
@@ -218,6 +220,7 @@ impl Summary {
             file: file.display().to_string(),
             ranks,
             nodes,
+            home_type,
             flash_shape,
             served_locally: (totals.requested_read + totals.requested_written)
                 .saturating_sub(totals.shipped),
@@ -230,9 +233,10 @@ impl Summary {
 
 impl fmt::Display for Summary {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Summary { file, ranks, nodes, totals, .. } = self;
+        let Summary { file, ranks, nodes, home_type, totals, .. } = self;
         let requests = totals.requests;
         writeln!(out, "slacache: {file}: {requests} requests, {ranks} rank(s), {nodes} node(s)")?;
+        writeln!(out, "  home_type={home_type}")?;
         writeln!(out, "  {:<10}{:>12}{:>12}", "", "read", "written")?;
         for (tier, read, written) in [
             ("program", totals.requested_read, totals.requested_written),

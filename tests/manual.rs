@@ -82,7 +82,7 @@ fn settings_page_lists_the_keys_of_the_statistics() {
     let page = page("settings.md");
     let table = rows(&page, "| Key | Meaning |");
     let documented: BTreeSet<_> = table.iter().flat_map(|row| quoted(row[0])).collect();
-    let summary = Summary::new(Path::new("f"), 1, 1, None, Totals::default(), 0.0);
+    let summary = Summary::new(Path::new("f"), 1, 1, String::new(), None, Totals::default(), 0.0);
     let line = serde_json::to_value(summary).unwrap();
     assert_eq!(documented, line.as_object().unwrap().keys().map(String::as_str).collect());
 }

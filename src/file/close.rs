@@ -9,11 +9,11 @@ use crate::clock::Moment;
 use crate::cluster::LocalCache;
 use crate::comm::Reduction;
 use crate::error::{Context, Result};
-use crate::settings::{Admit, Drain, Settings, Sources};
+use crate::settings::{Admit, Drain, Settings, Sources, Value};
 use crate::stage::{Closed, Worker};
 use crate::stats::Summary;
 use crate::store::flash::Part;
-use crate::store::{flash, placed};
+use crate::store::{file_system, flash, placed};
 
 /// A job marker costs the home as many requests as this many bytes in blocks do.
 const WORTH_A_MARKER: u64 = 64 << 10;
@@ -176,6 +176,7 @@ impl File {
             &self.path,
             self.comm().size(),
             self.team.node.count,
+            self.facts().home_type.show(),
             self.flash_shape,
             totals,
             blocked[0] as f64 / 1e9,
@@ -214,6 +215,7 @@ fn report(summary: &Summary, destination: &Path) -> Result<()> {
 pub fn delete(path: &Path, sources: &Sources) -> Result<()> {
     let settings = sources.resolve().map(|(settings, _)| settings).unwrap_or_default();
     crate::logging::apply(&settings.log);
+    file_system::declare(&settings);
     delete_with(path, &settings)
 }
 

@@ -95,6 +95,7 @@ fn agree_on_settings(
         }))?;
     }
     logging::apply(&settings.log);
+    crate::store::file_system::declare(&settings);
     if comm.rank() == 0 {
         warnings.into_iter().for_each(logging::warn_once);
     }
@@ -180,6 +181,7 @@ impl File {
             // Nodes that cannot answer each other meet only at the home file.
             settings.drain = Drain::Sync;
         }
+        place::require_shared_locks(&team, &access, &mut settings);
         let writes_through =
             mode.write && connection.is_none() && settings.visibility == Visibility::Immediate;
         let needs_slots = !team.shares_memory() && settings.ssd_dirs.is_some() && !writes_through;

@@ -8,8 +8,8 @@ use std::sync::{Mutex, PoisonError};
 use rustix::fs::OFlags;
 
 use super::Mode;
-use crate::comm::{Comm, Host};
-use crate::error::{Error, Kind, Result};
+use crate::comm::{Comm, Host, Team};
+use crate::error::{Error, Kind, Result, optional};
 use crate::logging;
 use crate::settings::{Drain, HomeType, Settings, Sources};
 use crate::store::file_system::StripeHints;
@@ -65,6 +65,8 @@ pub(super) struct Approach {
     pub inode: Option<u64>,
     first: Result<Option<Found>>,
     created: bool,
+    /// Whether this rank needs the file, and the program has asked for it to be created.
+    may_create: bool,
 }
 
 impl Approach {
@@ -83,7 +85,13 @@ impl Approach {
         } else if needs && is_expected {
             let _ = access.open(OFlags::empty());
         }
-        Approach { access, inode, first: Ok(None), created: false }
+        Approach {
+            access,
+            inode,
+            first: Ok(None),
+            created: false,
+            may_create: needs && mode.create,
+        }
     }
 
     /// Gives the open a `number` that is the same on all its ranks.
@@ -128,9 +136,15 @@ impl Approach {
 
     /// Collective, unless the file is an ordinary one. `news` has the largest of all ranks'.
     pub fn end(self, comm: &(dyn Comm + 'static), news: News) -> Result<Access> {
-        let (Approach { mut access, first, created, .. }, (is_special, facts)) = (self, news);
-        access.facts = Some(Facts::from_words(facts));
+        let (Approach { mut access, first, created, may_create, .. }, (is_special, facts)) =
+            (self, news);
+        let home_type = access.facts.insert(Facts::from_words(facts)).home_type;
         if is_special == 0 {
+            if may_create && home_type == HomeType::Nfs {
+                // As in ROMIO, a client that still takes the name for missing asks the server to create it.
+                let _ = optional(access.open(OFlags::empty()))
+                    .and_then(|_| access.open(OFlags::CREATE));
+            }
             return Ok(access);
         }
         let (path, write) = (access.path(), access.is_writable());
@@ -152,6 +166,25 @@ impl Approach {
                 }
                 Err(error)
             }
+        }
+    }
+}
+
+/// Collective. Nodes that leave data undrained keep in step by locks on the home file system. If they
+/// do not see each other's, this has them drain at each sync and close.
+pub(super) fn require_shared_locks(team: &Team, access: &Access, settings: &mut Settings) {
+    if settings.drain == Drain::Sync || team.shares_memory() || !access.is_writable() {
+        return;
+    }
+    let must_look = team.node.is_leader() && team.comm.rank() != 0;
+    if team.max([(must_look && !access.sees_announcement()).into()]) != [0] {
+        settings.drain = Drain::Sync;
+        if team.comm.rank() == 0 {
+            logging::warn_once(
+                "the job's hosts do not see each other's locks on the home file system; going on \
+                 with drain=sync. `slacache doctor` under mpiexec says more"
+                    .into(),
+            );
         }
     }
 }

@@ -1,7 +1,7 @@
 //! The way to a home file: its name, its descriptor and, if it is placed, its parts.
 
 use std::fs::{File, Metadata};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
@@ -34,6 +34,16 @@ pub struct Access {
     pub presence: u64,
 }
 
+/// A client may go on believing that a name is missing, after another host has created it.
+fn open_fresh(path: &Path, flags: OFlags) -> rustix::io::Result<File> {
+    descriptor::open(path, flags).or_else(|error| {
+        let file_system =
+            matches!(error, Errno::NOENT | Errno::STALE).then(|| file_system::holding(path));
+        file_system.filter(|it| !it.is_coherent()).ok_or(error)?.revalidate_name(path);
+        descriptor::open(path, flags)
+    })
+}
+
 impl Access {
     /// Opens nothing yet.
     pub fn new(path: &Path, read: bool, write: bool) -> Access {
@@ -58,7 +68,7 @@ impl Access {
 
     /// Finds the file at `route` now, and opens it when it is first needed.
     pub fn deferred(self, route: &Path) -> Result<Access> {
-        let handle = File::options().read(true).custom_flags(libc::O_PATH).open(route);
+        let handle = open_fresh(route, OFlags::PATH);
         let handle = Some(handle.context("open", &self.path)?);
         Ok(Access { handle, file: OnceLock::new(), ..self })
     }
@@ -121,12 +131,16 @@ impl Access {
     /// Opens the file and, if it turns out to be placed, checks and opens its parts.
     pub fn find_parts(&mut self, settings: &Settings) -> Result<Option<Found>> {
         let (known, file) = (self.at_open.take(), self.open(OFlags::empty())?);
-        let metadata = known.map_or_else(|| file.metadata(), Ok).context("examine", &self.path)?;
+        let mut metadata =
+            known.map_or_else(|| file.metadata(), Ok).context("examine", &self.path)?;
+        let detected = Detected::of_file(file, Some(metadata.dev()));
+        let home_type = settings.home_type.unwrap_or(detected.home_type);
+        if !file_system::of(home_type).is_coherent() {
+            metadata = file_system::of(home_type).metadata(file).context("examine", &self.path)?;
+        }
         let is_readable = fcntl_getfl(file).is_ok_and(|flags| !flags.contains(OFlags::WRONLY));
         let found = Found::unless_known_as_ordinary(file, &metadata, &self.path, is_readable)?;
         let placed = found.as_ref().map(|found| found.open(self.is_writable())).transpose()?;
-        let detected = Detected::of_file(file, Some(metadata.dev()));
-        let home_type = settings.home_type.unwrap_or(detected.home_type);
         let (pace, layout) = match &placed {
             Some(placed) => (Detected::of_file(placed.on_disk(), None).pace, None),
             None => (detected.pace, file_system::of(home_type).layout(file, &metadata)),
@@ -170,7 +184,7 @@ impl Access {
 
     fn open_anew(&self, creation: OFlags) -> Result<File> {
         let route = self.handle.as_ref().map_or_else(|| self.path.clone(), descriptor::alias);
-        let open = |access: OFlags| descriptor::open(&route, access | creation);
+        let open = |access: OFlags| open_fresh(&route, access | creation);
         // Filling gaps reads the file, and a shared lock needs the right to.
         let descriptor = match self.flags {
             OFlags::WRONLY => match open(OFlags::RDWR) {

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use hashbrown::HashSet;
 use serde::{Deserialize, Serialize};
 
+use super::file_system;
 use crate::error::{Context, Error, Result, optional};
 
 /// No manifest or marker is longer, even with the most directories and the longest paths.
@@ -44,7 +45,7 @@ impl From<StoredPath> for Spelling {
 
 /// Refuses an area that another user could have planted or could read.
 pub fn check_area(area: &Path) -> Result<()> {
-    let metadata = area.symlink_metadata().context("examine", area)?;
+    let metadata = file_system::look_up(area).context("examine", area)?;
     if !metadata.is_dir() {
         return Err(Error::about(area, "is a link or a file, where a private directory belongs"));
     }
@@ -104,7 +105,7 @@ pub fn private_file() -> fs::OpenOptions {
 /// or an endless file is refused.
 pub fn read(path: &Path) -> Result<Option<(Vec<u8>, fs::Metadata)>> {
     // Most do not exist, and finding that out should not take a descriptor.
-    if optional(path.symlink_metadata().context("read", path))?.is_none() {
+    if optional(file_system::look_up(path).context("read", path))?.is_none() {
         return Ok(None);
     }
     let opened =
@@ -123,6 +124,7 @@ pub fn read(path: &Path) -> Result<Option<(Vec<u8>, fs::Metadata)>> {
 }
 
 pub fn remove(path: &Path) -> Result<()> {
+    file_system::holding(path).revalidate_name(path);
     optional(fs::remove_file(path).context("remove", path)).map(drop)
 }
 

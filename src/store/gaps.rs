@@ -101,6 +101,7 @@ impl Home {
         // A read gets the server's answer, where a client may have cached the size.
         let read = |file: &File| file.read_at(&mut [0], offset);
         offset >= self.size_at_open
+            && self.revalidate(Extent::new(offset, 1)).is_ok()
             && self.file_to_write().is_ok_and(|it| matches!(read(it), Ok(0)))
     }
 
@@ -108,11 +109,13 @@ impl Home {
     /// end of the file, `pad` may spare a copy by giving the span with zeros in its gaps.
     fn fill<'a>(&self, group: &[Piece<'_>], pad: impl FnOnce() -> Option<Vec<Piece<'a>>>) -> bool {
         let span = reach(group);
+        let write =
+            |run: &[Piece<'_>]| self.writing_through(run, || self.write_timed(run, None, &|_| {}));
         let read_change_write = || {
             // Asking may cost a seek, and a short span is as soon read.
             let is_new = span.len >= WORTH_ASKING && self.ends_before(span.offset);
             if let Some(padded) = is_new.then(pad).flatten() {
-                return self.write_timed(&padded, None, &|_| {});
+                return write(&padded);
             }
             let mut buffer = self.gap_buffer.lock().unwrap_or_else(PoisonError::into_inner);
             if buffer.len() < span.len as usize + PAGE {
@@ -123,10 +126,11 @@ impl Home {
             if is_new {
                 whole.span.zero();
             } else {
+                self.revalidate(span)?;
                 self.read_run(&[whole])?;
             }
             group.iter().for_each(|piece| whole.part(piece.extent()).span.copy_from(piece.span));
-            self.write_timed(&[whole], None, &|_| {})
+            write(&[whole])
         };
         let Ok(file) = self.file() else { return false };
         let is_stored = self.exclusion.exclusive(file, span, read_change_write) == Some(Ok(()));
@@ -162,7 +166,9 @@ impl Home {
     /// Runs a `write` of the sorted `pieces` while nobody fills gaps there.
     pub(super) fn excluding_fills<T>(&self, pieces: &[Piece<'_>], write: impl FnOnce() -> T) -> T {
         match self.file_to_write().ok().filter(|_| !(pieces.is_empty() || self.is_placed())) {
-            Some(file) => self.exclusion.shared(file, reach(pieces), write),
+            Some(file) => {
+                self.exclusion.shared(file, reach(pieces), || self.writing_through(pieces, write))
+            }
             None => write(),
         }
     }

@@ -10,9 +10,11 @@ use std::sync::{Arc, Mutex, OnceLock};
 use rustix::fs::{OFlags, SeekFrom};
 use rustix::io::Errno;
 
+use super::backdating::Backdating;
 use super::backend::{Backend, Dispatch, OnStored, PlainFile};
 use super::exclusion::Exclusion;
 use super::figures::{Distance, Figures};
+use super::file_system::{self, FileSystem};
 use super::meter::{Given, Meters, Pace};
 use super::page_cache::DirtyRange;
 use super::placed::Placed;
@@ -20,7 +22,7 @@ use super::write_back::Rejections;
 use super::{Access, Facts, HomeFile, Stamp, descriptor, lock, mapped, names, vectored};
 use crate::error::{Context, Error, Result};
 use crate::extent::{Extent, Operation, Striping};
-use crate::settings::{Drain, Settings, Switch};
+use crate::settings::{Drain, HomeType, Settings, Switch};
 use crate::shm::{Arena, Shared, largest_file};
 use crate::signals;
 use crate::span::{Piece, reach, runs, total_bytes};
@@ -48,6 +50,10 @@ pub struct Home {
     /// What the kind of its file system suggests.
     kind: Pace,
     page_cache: bool,
+    pub(super) file_system: &'static dyn FileSystem,
+    /// Whether the backend is an ordinary file whose client holds writes back until it is told.
+    pub(super) is_written_back: bool,
+    pub(super) backdating: Backdating,
     pub(super) size_at_open: u64,
     pub(super) dirty: Shared<DirtyRange>,
     pub(super) exclusion: Exclusion,
@@ -65,6 +71,9 @@ impl Home {
         let striping = access.placed().map_or(settings.home_striping(), Placed::striping);
         let given = Given { startup: settings.hdd_startup, bandwidth: settings.hdd_bandwidth };
         let (kind, size) = access.facts.map_or((Pace::LikelySlow, 0), |it| (it.pace, it.size));
+        let file_system = file_system::of(access.facts.map_or(HomeType::Posix, |it| it.home_type));
+        // Where each request also takes locks on a server, none is ever fast.
+        let kind = if file_system.is_coherent() { kind } else { Pace::AlwaysSlow };
         let page_cache =
             settings.page_cache.map_or(kind == Pace::LikelyFast, |it| it == Switch::On);
         let read = given.pace(striping.servers).unwrap_or(kind);
@@ -74,6 +83,9 @@ impl Home {
         let write = if is_absorbed { Pace::AlwaysFast } else { read };
         let meters = Meters::new(arena, striping, Figures::DISK, given, [read, write])?;
         Ok(Home {
+            file_system,
+            is_written_back: !file_system.is_coherent() && access.placed().is_none(),
+            backdating: Backdating::default(),
             access,
             reopened: OnceLock::new(),
             striping,
@@ -123,6 +135,10 @@ impl Home {
         self.page_cache
     }
 
+    fn is_local(&self) -> bool {
+        matches!(self.kind, Pace::AlwaysFast | Pace::LikelyFast)
+    }
+
     pub(super) fn if_open(&self) -> Option<&File> {
         self.access.if_open()
     }
@@ -165,7 +181,7 @@ impl Home {
     }
 
     pub fn metadata(&self) -> Result<Metadata> {
-        self.descriptor()?.metadata().context("examine", self.path())
+        self.file_system.metadata(self.descriptor()?).context("examine", self.path())
     }
 
     /// The file's name now, unless it has been deleted or has gone out of reach.
@@ -190,9 +206,11 @@ impl Home {
 
     /// Whether the file's last name has gone, here or on another host.
     pub fn is_deleted(&self) -> bool {
-        match self.descriptor().map(File::metadata) {
+        match self.descriptor().map(|file| self.file_system.metadata(file)) {
             Ok(Ok(file)) => file.nlink() == 0,
-            Ok(Err(error)) => error.kind() == ErrorKind::NotFound,
+            Ok(Err(error)) => {
+                matches!(error.kind(), ErrorKind::NotFound | ErrorKind::StaleNetworkFileHandle)
+            }
             Err(_) => false,
         }
     }
@@ -227,7 +245,7 @@ impl Home {
             Operation::Read => (self.is_readable(), "read"),
             Operation::Write => (self.is_writable(), "write"),
         };
-        if !allowed || self.access.placed().is_some() {
+        if !allowed || self.access.placed().is_some() || self.is_written_back {
             return Ok(false);
         }
         let (file, meter) = (self.file()?, self.meters.of(operation));
@@ -251,9 +269,11 @@ impl Home {
     /// Nobody is left to hear of a failure.
     pub fn write_at_exit(&self, piece: Piece<'_>) {
         let file = self.if_open().filter(|_| !self.is_placed());
+        file.inspect(|file| self.file_system.revalidate(file, Extent::default()));
         if !file.is_some_and(|file| vectored::once(Operation::Write, file, piece).unwrap_or(true)) {
             let _ = self.write_in_order(&[piece], &|_| {});
         }
+        file.inspect(|file| self.file_system.revalidate(file, Extent::default()));
     }
 
     pub fn stamp(&self) -> Result<Stamp> {
@@ -286,7 +306,10 @@ impl Home {
         let dispatch = self.dispatch(Operation::Write, extent.len);
         let on_flash = self.with_backend(Home::file_to_write, |backend| {
             let write = || backend.write(pieces, dispatch, stored);
-            let (outcome, _) = self.meters.write.time(extent, distance, write);
+            let outcome = match self.is_written_back {
+                true => write(),
+                false => self.meters.write.time(extent, distance, write).0,
+            };
             self.unsynced.store(true, SeqCst);
             outcome
         })?;
@@ -294,9 +317,29 @@ impl Home {
         Ok(())
     }
 
+    /// Runs a `write` of `pieces`, and returns once the file server has them.
+    pub(super) fn writing_through<T>(&self, pieces: &[Piece<'_>], write: impl FnOnce() -> T) -> T {
+        let Some(file) = self.is_written_back.then(|| self.file_to_write().ok()).flatten() else {
+            return write();
+        };
+        // The calls themselves only copy into the client's cache, so their times say nothing.
+        let extents = || runs(pieces).map(reach);
+        self.meters
+            .write
+            .time_together(extents(), || self.file_system.writing(file, extents(), write))
+    }
+
+    /// Has the next read of `extent` get what the file server has now.
+    pub(super) fn revalidate(&self, extent: Extent) -> Result<()> {
+        if self.is_written_back {
+            self.file_system.revalidate(self.file()?, extent);
+        }
+        Ok(())
+    }
+
     /// A rank's own write of the sorted `pieces`. It skips the gaps between them.
     pub fn write(&self, pieces: &[Piece<'_>]) -> Result<()> {
-        let write = || self.write_in_order(pieces, &|_| {});
+        let write = || self.writing_through(pieces, || self.write_in_order(pieces, &|_| {}));
         match self.is_placed() {
             true => write(),
             false => self.exclusion.under_lease(self.file_to_write()?, reach(pieces), write),
@@ -308,7 +351,7 @@ impl Home {
             Some(_) => self.write_timed(pieces, None, stored),
             None => mapped::groups(pieces).try_for_each(|(group, dense)| {
                 // Only a local file system has one page cache for all who write the file.
-                if dense && self.kind != Pace::LikelySlow {
+                if dense && self.is_local() {
                     self.write_dense(group, stored)
                 } else {
                     self.write_runs(group, stored)
@@ -392,6 +435,12 @@ impl Home {
         self.failed_sync.get().cloned().map_or(Ok(()), Err)
     }
 
+    /// Makes a change of the file's times durable.
+    pub(super) fn sync_times(&self) -> Result<()> {
+        self.unsynced.store(true, SeqCst);
+        self.sync()
+    }
+
     /// Reports what a network file system only reports at close, and keeps the file open.
     pub fn flush(&self) -> Result<()> {
         if !self.unsynced.load(SeqCst) {
@@ -406,19 +455,24 @@ impl Home {
 
     pub fn resize(&self, size: u64) -> Result<()> {
         self.unsynced.store(true, SeqCst);
+        // A client does not pass on the size that it takes the file to have already.
+        self.revalidate(Extent::default())?;
         self.with_backend(Home::file, |backend| backend.resize(size))
     }
 
     /// Allocates the first `size` bytes. Nothing else may be writing the file.
     pub fn preallocate(&self, size: u64) -> Result<()> {
         self.unsynced.store(true, SeqCst);
-        self.with_backend(Home::file, |backend| backend.preallocate(size))
+        // Where it has to write zeros, they start at the end of the file and must reach the server.
+        self.revalidate(Extent::default())?;
+        self.with_backend(Home::file, |backend| backend.preallocate(size))?;
+        self.revalidate(Extent::default())
     }
 
     /// Returns once no write to the file that had begun before this call is still under way.
     pub fn await_writers(&self) {
         if let Ok(file) = self.file() {
-            descriptor::await_writers(file, self.kind != Pace::LikelySlow);
+            descriptor::await_writers(file, self.is_local());
         }
     }
 

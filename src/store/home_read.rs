@@ -78,6 +78,11 @@ impl Home {
         mut pieces: &[Piece<'a>],
         mut report: impl FnMut(Fetched<'_, 'a>),
     ) -> Result<()> {
+        if self.is_written_back && !pieces.is_empty() {
+            let start = pieces.iter().map(|piece| piece.offset).fold(u64::MAX, u64::min);
+            let end = pieces.iter().map(|piece| piece.end()).fold(0, u64::max);
+            self.revalidate(Extent::between(start, end))?;
+        }
         let at_once = if self.meters.read.is_fast() { 1 } else { MOST_AT_ONCE };
         while let Some(first) = self.next_group(&mut pieces) {
             let others: Vec<_> =

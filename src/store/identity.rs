@@ -4,7 +4,7 @@ use std::fs::{File, Metadata};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::{Access, Stamp, descriptor, names};
+use super::{Access, Stamp, descriptor, file_system, names};
 use crate::error::{Context, Result, optional};
 
 #[derive(Clone)]
@@ -42,7 +42,14 @@ impl<'a> HomeFile<'a> {
 
     /// `None` if there is no such file.
     pub fn metadata(&self) -> Result<Option<Metadata>> {
-        let metadata = self.descriptor.map_or_else(|| self.path.metadata(), File::metadata);
+        let file_system = file_system::holding(&self.path);
+        let metadata = match self.descriptor {
+            Some(file) => file_system.metadata(file),
+            None => {
+                file_system.revalidate_name(&self.path);
+                self.path.metadata()
+            }
+        };
         optional(metadata.context("examine", &self.path))
     }
 

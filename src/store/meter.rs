@@ -191,6 +191,19 @@ impl Meter {
         (outcome, distance)
     }
 
+    /// Times a `request` that stands for all of `runs`.
+    pub fn time_together<T>(
+        &self,
+        runs: impl Iterator<Item = Extent>,
+        request: impl FnOnce() -> T,
+    ) -> T {
+        let add = |(servers, bytes), run: Extent| {
+            (servers + self.striping.servers_touched(run), bytes + run.len)
+        };
+        let (servers, bytes) = runs.fold((0, 0), add);
+        self.time_on(servers, Extent::new(0, bytes), Some(Distance::FAR), request).0
+    }
+
     /// Times a request that moves `len` bytes on a single server.
     pub fn time_on_one_server<T>(&self, len: u64, request: impl FnOnce() -> T) -> T {
         self.time_on(1, Extent::new(0, len), Some(Distance::FAR), request).0

@@ -2,6 +2,7 @@
 
 mod access;
 mod area;
+mod backdating;
 mod backend;
 mod descriptor;
 mod exclusion;
@@ -15,6 +16,7 @@ mod home_read;
 mod identity;
 pub mod io_pool;
 mod lock;
+mod lock_scope;
 mod long_read;
 mod mapped;
 mod meter;

@@ -4,6 +4,8 @@
 //! of it, beyond any request. While there are two, neither leaves data undrained, or
 //! the other's writes would count as a change behind it.
 
+use rustix::fs::OFlags;
+
 use super::lock::{self, Kind};
 use super::{Access, Home};
 use crate::extent::Extent;
@@ -15,6 +17,12 @@ impl Access {
     /// All of an open's nodes know it, so that none takes its own rank 0 for another writer.
     fn own_byte(&self) -> Extent {
         Extent::new(ROOM.offset + 1 + self.presence % (ROOM.len - 2), 1)
+    }
+
+    /// For a rank other than 0: whether this host sees the lock by which rank 0 has announced the open.
+    pub fn sees_announcement(&self) -> bool {
+        let file = self.open(OFlags::empty());
+        file.is_ok_and(|file| lock::is_taken(file, self.own_byte()).unwrap_or(false))
     }
 
     /// It lasts until the file is closed. Where it fails, this open counts as an outside program.

@@ -1,6 +1,7 @@
 //! Which kind of file system a file is on, and what that says about its speed before any request
 //! has been timed.
 
+use std::collections::VecDeque;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
@@ -15,20 +16,26 @@ pub struct Detected {
     pub(in crate::store) pace: Pace,
 }
 
-/// Asking a file server takes a round trip, so `last` keeps an answer for the next time.
+/// The latest answers. Asking a file server takes a round trip.
+type Known<K> = Mutex<VecDeque<(K, Detected)>>;
+/// A few homes, and the directories of the SSD tier.
+const MOST_KNOWN: usize = 32;
+
 fn remembering<K: PartialEq>(
-    last: &Mutex<Option<(K, Detected)>>,
+    known: &Known<K>,
     key: Option<K>,
     ask: impl FnOnce() -> rustix::io::Result<libc::statfs>,
 ) -> Detected {
-    let mut last = last.lock().unwrap_or_else(PoisonError::into_inner);
-    if let Some((_, known)) = last.as_ref().filter(|(known, _)| Some(known) == key.as_ref()) {
-        return *known;
+    let known = || known.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some(&(_, found)) = known().iter().find(|(known, _)| Some(known) == key.as_ref()) {
+        return found;
     }
     let magic = ask().ok().map(|statistics| statistics.f_type as u32);
     let detected = Detected::by_magic(magic.unwrap_or(0));
     if let Some(key) = key.filter(|_| magic.is_some()) {
-        *last = Some((key, detected));
+        let mut known = known();
+        known.push_front((key, detected));
+        known.truncate(MOST_KNOWN);
     }
     detected
 }
@@ -49,17 +56,24 @@ impl Detected {
         Detected { home_type, pace }
     }
 
+    /// Whether it is known to be on this host's own disks, or in its memory.
+    pub fn is_local(&self) -> bool {
+        self.pace != Pace::LikelySlow
+    }
+
     /// For `file`, which is on `device` if that is known.
     pub fn of_file(file: &File, device: Option<u64>) -> Detected {
-        static LAST: Mutex<Option<(u64, Detected)>> = Mutex::new(None);
-        remembering(&LAST, device, || descriptor::file_system(file))
+        static KNOWN: Known<u64> = Mutex::new(VecDeque::new());
+        remembering(&KNOWN, device, || descriptor::file_system(file))
     }
 
     /// For a file that is, or would be made, in `directory`.
     pub fn in_directory(directory: &Path) -> Detected {
-        static LAST: Mutex<Option<(PathBuf, Detected)>> = Mutex::new(None);
+        static KNOWN: Known<PathBuf> = Mutex::new(VecDeque::new());
         let directory = Path::new(".").join(directory);
         let ask = || descriptor::file_system_at(&directory);
-        remembering(&LAST, std::path::absolute(&directory).ok(), ask)
+        // A descriptor's name leads elsewhere once its number is reused.
+        let name = std::path::absolute(&directory).ok().filter(|name| !name.starts_with("/proc"));
+        remembering(&KNOWN, name, ask)
     }
 }

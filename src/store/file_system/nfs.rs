@@ -1,11 +1,147 @@
-//! NFS.
+//! NFS, and any other file system whose clients cache pages, attributes and missing names.
+//!
+//! A Linux client drops what it has cached of a file when it takes any lock on it, and writes back
+//! when it releases one. ROMIO's `nfs:` driver locks around each read and write for that reason, and
+//! so does this. The locks lie beyond any request: the bytes themselves may be locked by the rank
+//! that is waiting for them, in atomic mode or while gaps are filled.
 
-use super::FileSystem;
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::path::Path;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use rustix::fs::{Advice, AtFlags, CWD, StatxFlags, fadvise, linkat, statx};
+
+use super::{FileSystem, mount};
+use crate::extent::Extent;
+use crate::signals;
+use crate::store::lock::{self, Kind};
+
+/// One byte for each page of the file. The rest of a larger file counts as the last page.
+const PAGE_LOCKS: Extent = Extent::new(Extent::USABLE + (1 << 39), 1 << 38);
+/// Locked for the sake of the side effects alone.
+const ANY_LOCK: Extent = Extent::new(PAGE_LOCKS.offset + PAGE_LOCKS.len, 1);
+/// The pause between two tries at a lock doubles from the first of these to the second. A client
+/// that is left to wait by itself may ask again only after seconds.
+const PAUSES: (Duration, Duration) = (Duration::from_micros(100), Duration::from_millis(5));
+
+/// Threads that share a descriptor share its locks, so they take turns. Descriptors share these.
+static TURNS: [Mutex<()>; 64] = [const { Mutex::new(()) }; _];
 
 pub struct Nfs;
+
+/// The locks of all pages from the first to the last that `runs` change only in part.
+fn partial_page_locks(runs: &mut dyn Iterator<Item = Extent>, page: u64) -> Option<Extent> {
+    let edges = runs.flat_map(|run| [run.offset, run.end()]).filter(|edge| edge % page != 0);
+    let locks = edges.map(|edge| PAGE_LOCKS.offset + (edge / page).min(PAGE_LOCKS.len - 1));
+    let (first, last) =
+        locks.fold((u64::MAX, 0), |(first, last), at| (first.min(at), last.max(at)));
+    (first <= last).then(|| Extent::between(first, last + 1))
+}
+
+/// Gets the attributes from the server. NFS writes back first, and drops pages that are out of date.
+fn fetch_attributes(file: &File) {
+    let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
+    let _ = statx(file, "", flags, StatxFlags::BASIC_STATS);
+}
+
+/// Returns whether the file system has granted it.
+fn lock_pages(file: &File, locks: Extent) -> bool {
+    let mut pause = PAUSES.0;
+    loop {
+        match lock::try_set(file, locks, Kind::Exclusive) {
+            Ok(false) => std::thread::sleep(pause),
+            outcome => return outcome.is_ok(),
+        }
+        pause = (2 * pause).min(PAUSES.1);
+    }
+}
 
 impl FileSystem for Nfs {
     fn magic(&self) -> Option<u32> {
         Some(0x6969)
+    }
+
+    fn has_global_locks(&self, file: &File) -> bool {
+        let is_local =
+            |it: &String| ["nolock", "local_lock=all", "local_lock=posix"].contains(&&**it);
+        mount::options(file).is_some_and(|options| !options.iter().any(is_local))
+    }
+
+    fn is_coherent(&self) -> bool {
+        false
+    }
+
+    fn revalidate(&self, file: &File, extent: Extent) {
+        // A descriptor that cannot read can have only the second kind.
+        let try_as = |kind| lock::try_set(file, ANY_LOCK, kind);
+        if try_as(Kind::Shared).or_else(|_| try_as(Kind::Exclusive)).unwrap_or(false) {
+            let _ = lock::set(file, ANY_LOCK, Kind::Released);
+        }
+        // These two serve where there is no lock manager, and for FUSE, whose locks have no such effect.
+        fetch_attributes(file);
+        if let Ok(len) = extent.len.try_into() {
+            let page = rustix::param::page_size() as u64;
+            // The kernel drops whole pages only.
+            let len = std::num::NonZeroU64::saturating_add(len, 2 * page);
+            let _ =
+                fadvise(file, extent.offset - extent.offset % page, Some(len), Advice::DontNeed);
+        }
+    }
+
+    fn write_through(
+        &self,
+        file: &File,
+        runs: &mut dyn Iterator<Item = Extent>,
+        write: &mut dyn FnMut(),
+    ) {
+        // A client may write back the whole of a page, and so undo another host's part of it.
+        let pages = partial_page_locks(runs, rustix::param::page_size() as u64);
+        let _turn = pages.map(|pages| {
+            let (signals, turn) =
+                (signals::defer(), &TURNS[file.as_raw_fd() as usize % TURNS.len()]);
+            let turn = turn.lock().unwrap_or_else(PoisonError::into_inner);
+            if !lock_pages(file, pages) {
+                fetch_attributes(file);
+            }
+            (turn, signals)
+        });
+        write();
+        // A write that fails only now is reported by the next sync or close.
+        if lock::set(file, pages.unwrap_or(ANY_LOCK), Kind::Released).is_err() {
+            fetch_attributes(file);
+        }
+    }
+
+    fn revalidate_name(&self, path: &Path) {
+        let directory = Path::new(".").join(path.parent().unwrap_or(path));
+        // NFS keeps a directory's names for as long as it takes the directory for unchanged.
+        // Opening it asks the server on any kernel, and `statx` needs no right to read it.
+        drop(File::open(&directory));
+        let _ = statx(CWD, &directory, AtFlags::STATX_FORCE_SYNC, StatxFlags::BASIC_STATS);
+        // FUSE looks a name up anew before it creates it. No link to a directory can ever be made.
+        let _ = linkat(CWD, &directory, CWD, path, AtFlags::SYMLINK_FOLLOW);
+        let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::STATX_FORCE_SYNC;
+        let _ = statx(CWD, path, flags, StatxFlags::BASIC_STATS);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn locked(runs: &[(u64, u64)]) -> Option<std::ops::Range<u64>> {
+        let mut runs = runs.iter().map(|&(offset, len)| Extent::new(offset, len));
+        let locks = partial_page_locks(&mut runs, 4096)?;
+        Some(locks.offset - PAGE_LOCKS.offset..locks.end() - PAGE_LOCKS.offset)
+    }
+
+    #[test]
+    fn only_pages_that_are_written_in_part_need_a_lock() {
+        assert_eq!(locked(&[(0, 8192), (40960, 4096)]), None);
+        assert_eq!(locked(&[(0, 8193)]), Some(2..3));
+        assert_eq!(locked(&[(4100, 8), (40960, 10)]), Some(1..11));
+        assert_eq!(locked(&[(Extent::USABLE - 9, 2)]), Some(PAGE_LOCKS.len - 1..PAGE_LOCKS.len));
     }
 }

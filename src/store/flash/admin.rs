@@ -16,7 +16,7 @@ use super::{job_recovery, lookup, missing, pointer, space};
 use crate::error::{Kind, Result};
 use crate::settings::Settings;
 use crate::store::area::{self, StoredPath};
-use crate::store::{HomeFile, Progress, names};
+use crate::store::{HomeFile, Progress, file_system, lock_scope, names};
 
 pub use missing::{MissingPart, PartState};
 
@@ -85,6 +85,7 @@ impl Item {
 impl Admin {
     /// Unlike a job, this fails on a directory that it cannot use: its answer would be wrong.
     pub fn new(settings: &Settings) -> Result<Admin> {
+        file_system::declare(settings);
         let areas = settings.flash_dirs().iter().map(|directory| area::of_user(directory));
         Ok(Admin {
             areas: lookup::in_order(areas.collect::<Result<_>>()?),
@@ -176,6 +177,13 @@ impl Admin {
 
     /// Completes `file`, wherever its undrained data is. Returns the bytes sent or dropped.
     pub fn drain_file(&self, file: &Path, choice: Choice, progress: Progress<'_>) -> Result<u64> {
+        match choice {
+            Choice::Drain => self.complete(file, choice, progress),
+            _ => lock_scope::overruled(|| self.complete(file, choice, progress)),
+        }
+    }
+
+    fn complete(&self, file: &Path, choice: Choice, progress: Progress<'_>) -> Result<u64> {
         let home = HomeFile::named(file);
         let mut bytes = follow_markers(&home, &self.areas, None, choice, progress)?;
         for entry in self.entries_of(&home)? {

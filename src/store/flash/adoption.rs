@@ -65,7 +65,7 @@ impl<'a> Meeting<'a> {
 
     /// Takes the row of the entry that this node would use, if that is a part with data.
     pub fn take_part(&self, node_slot: u32) -> Result<Option<HeldRow>> {
-        if self.areas.is_empty() {
+        if self.areas.is_empty() || self.marker.unseen_host().is_some() {
             return Ok(None);
         }
         let entry = lookup::entry_for(&self.home, &self.stamp, &self.areas, node_slot);

@@ -2,18 +2,23 @@
 //!
 //! A guest has the home file open, or wants it complete, and does without the SSD tier. An
 //! owner that has guests leaves nothing undrained. Both roles are locks, so they end with the
-//! process, however it ends.
+//! process, however it ends. Not every file system shows a lock to other hosts, so an owner also
+//! needs the entry's [record](super::owner_record).
 
 use std::fs::File;
 use std::io::ErrorKind;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use super::entry::{self, Entry};
+use super::heartbeat::Heartbeat;
+use super::owner_record::{OtherOwner, OwnerRecord};
 use crate::error::{Context, Result};
 use crate::extent::Extent;
 use crate::store::area;
+use crate::store::file_system;
 use crate::store::lock::{self, Kind, LockFile};
+use crate::store::lock_scope::UnseenHolder;
 
 const OWNER: Extent = Extent::new(0, 1);
 const GUESTS: Extent = Extent::new(1, 1);
@@ -25,6 +30,11 @@ pub struct Claim {
     path: PathBuf,
     manifest: PathBuf,
     owner: bool,
+    record_path: PathBuf,
+    record: Option<OwnerRecord>,
+    /// Who had the record at the last try, although the lock was free.
+    other_owner: Option<OtherOwner>,
+    wait: UnseenHolder,
 }
 
 impl Claim {
@@ -51,7 +61,17 @@ impl Claim {
                 outcome => {
                     outcome.context("lock", &path)?;
                     let manifest = entry.file(entry::MANIFEST);
-                    let mut claim = Claim { file, writable, path, manifest, owner: false };
+                    let mut claim = Claim {
+                        file,
+                        writable,
+                        path,
+                        manifest,
+                        owner: false,
+                        record_path: entry.file(entry::OWNER_RECORD),
+                        record: None,
+                        other_owner: None,
+                        wait: UnseenHolder::default(),
+                    };
                     return claim.try_to_own().map(|_| claim);
                 }
             }
@@ -70,6 +90,7 @@ impl Claim {
         File::open(entry.file("lock"))
             .and_then(|file| lock::is_taken(&file, OWNER))
             .unwrap_or(false)
+            || OwnerRecord::other_owner(&entry.file(entry::OWNER_RECORD)).is_some()
     }
 
     pub fn is_owner(&self) -> bool {
@@ -87,11 +108,28 @@ impl Claim {
     }
 
     pub fn try_to_own(&mut self) -> Result<bool> {
+        self.other_owner = None;
         if !self.owner && self.try_to_lock().context("lock", &self.path)? {
-            self.owner = true;
-            lock::set(&self.file, GUESTS, Kind::Released).context("unlock", &self.path)?;
+            match OwnerRecord::take(self.record_path.clone()) {
+                Ok(record) => (self.owner, self.record) = (true, record),
+                Err(other) => self.other_owner = Some(other),
+            }
+            let other_role = if self.owner { GUESTS } else { OWNER };
+            lock::set(&self.file, other_role, Kind::Released).context("unlock", &self.path)?;
         }
         Ok(self.owner)
+    }
+
+    /// For a guest that waits for the data of `home`. Fails if the owner cannot see it waiting, and
+    /// is not sending that data home anyway.
+    pub fn check_owner(&mut self, home: &Path) -> Result<()> {
+        let Some(OtherOwner(host)) = &self.other_owner else { return Ok(()) };
+        self.wait.check(&self.record_path, host, home)
+    }
+
+    /// For an owner that sends the data home. Such guests wait for as long as it lasts.
+    pub fn heartbeat(&self) -> Option<Heartbeat> {
+        self.record.as_ref().map(OwnerRecord::heartbeat)
     }
 
     /// In doubt, there are.
@@ -102,10 +140,12 @@ impl Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
+        self.record = None;
         let both = Extent::between(OWNER.offset, GUESTS.end());
         // It stays with the entry: flash that has filled up or turned read-only gives no new one.
         if lock::try_set(&self.file, both, Kind::Exclusive).unwrap_or(false)
-            && !self.manifest.exists()
+            && self.other_owner.is_none()
+            && !file_system::exists(&self.manifest)
         {
             let _ = area::remove(&self.path);
         }

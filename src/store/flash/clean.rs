@@ -22,8 +22,6 @@ use crate::store::Stamp;
 
 /// A seal waits for a tick of the file's times. Fewer bytes are as soon read from the disks.
 const WORTH_A_TICK: u64 = 1 << 20;
-/// No seal waits for times that are whole seconds.
-const LONGEST_TICK: Duration = Duration::from_millis(25);
 
 /// Whether the entry keeps what it has sent home, and who else of the job writes the home file.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -194,7 +192,7 @@ impl Tier {
         let Freshness { unsealed, trusted_from, least_sealed, .. } = &mut self.freshness;
         let wait = trusted_from.since(Moment::now());
         let bytes: u64 = unsealed.iter().map(|range| range.end - range.start).sum();
-        if bytes > 0 && bytes >= *least_sealed && wait <= LONGEST_TICK {
+        if bytes > 0 && bytes >= *least_sealed && wait <= Stamp::LONGEST_WAIT {
             std::thread::sleep(wait);
             unsealed.clear();
         }

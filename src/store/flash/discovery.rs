@@ -15,7 +15,7 @@ use crate::comm::Host;
 use crate::error::{Error, Kind, Result};
 use crate::store::Progress;
 use crate::store::area::{self, StoredPath};
-use crate::store::{HomeFile, Stamp};
+use crate::store::{HomeFile, Stamp, file_system};
 
 /// Follows the markers of `home`, but for those that lead to `own`.
 pub(super) fn follow_markers(
@@ -64,7 +64,7 @@ pub(super) fn follow_markers_of(
         let path = Marker::path(directory, now.inode);
         let marker = match Marker::read(&path) {
             Ok(None) => continue,
-            Err(_) if JobMarker::is_at(&path) || !path.exists() => continue,
+            Err(_) if JobMarker::is_at(&path) || !file_system::exists(&path) => continue,
             _ if Marker::is_planted(&path, file) => continue,
             Ok(Some(marker)) if now.is_same_file(&marker.file) => marker,
             // Its file is gone, and this one has its inode.
@@ -111,7 +111,7 @@ pub(super) fn follow_markers_of(
             // The marker beside the file decides, unless the file has left that behind.
             Ok(_) if !is_at_home && !now.has_same_content(&marker.file) => continue,
             // Its owner may have finished since we read the marker.
-            _ if !path.exists() => continue,
+            _ if !file_system::exists(&path) => continue,
             _ if choice == Choice::Discard => {
                 area::remove(&path)?;
                 continue;

@@ -11,6 +11,7 @@ use super::conflict::Watch;
 use super::tables::Change;
 use crate::clock::Moment;
 use crate::error::Result;
+use crate::store::Stamp;
 
 impl Tier {
     /// Makes every write that has left the stage durable, here or at home.
@@ -24,8 +25,28 @@ impl Tier {
             synced?;
         }
         self.store.sync_home()?;
+        if self.flash().undrained_bytes() > 0 {
+            self.make_next_change_show()?;
+        }
         self.commit_on(Occasion::Sync)?;
         self.check_conflict()
+    }
+
+    /// Spares the commit a wait for file times that are whole seconds, or fails.
+    fn make_next_change_show(&mut self) -> Result<()> {
+        let store = self.store.clone();
+        let is_due = match store.holder.is_enabled() {
+            // A node that holds a row sees to this whenever it has written.
+            true => !store.holder.is_held() && store.home.stamp()?.has_whole_seconds(),
+            false => store.home.stamp()?.blind_time() > Stamp::LONGEST_WAIT,
+        };
+        if is_due {
+            self.check_unsealed()?;
+            self.last_commit.unsettle()?;
+            store.home.backdate();
+            self.note_own_change(|size| size..=size);
+        }
+        store.home.check_backdating()
     }
 
     /// Commits as well as it can be done while the home file system is failing.

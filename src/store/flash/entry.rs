@@ -10,6 +10,7 @@ use crate::error::{Error, Result, optional};
 use crate::store::area::{StoredPath, check_area, draft_of, names_in, remove};
 
 pub const MANIFEST: &str = "json";
+pub const OWNER_RECORD: &str = "owner";
 pub const TABLES: &str = "tables.mdb";
 
 /// The files that stand for one home file. Their names all start with `key` and a dot.
@@ -79,14 +80,14 @@ impl Entry {
         [self.file(TABLES), draft_of(&manifest), manifest].iter().try_for_each(|it| remove(it))
     }
 
-    /// Removes the entry's files but those whose suffix `keep` accepts, and its lock.
+    /// Removes the entry's files but those whose suffix `keep` accepts, its lock and its owner's record.
     pub fn sweep(&self, keep: impl Fn(&str) -> bool) -> Result<()> {
         for StoredPath(area) in &self.areas {
             for name in optional(names_in(area))?.unwrap_or_default() {
                 let suffix = name.strip_prefix(&self.key).and_then(|rest| rest.strip_prefix('.'));
-                if suffix
-                    .is_some_and(|suffix| !["lock", MANIFEST].contains(&suffix) && !keep(suffix))
-                {
+                if suffix.is_some_and(|suffix| {
+                    !["lock", OWNER_RECORD, MANIFEST].contains(&suffix) && !keep(suffix)
+                }) {
                     remove(&area.join(&name))?;
                 }
             }

@@ -12,11 +12,11 @@ use super::pointer;
 use super::roster::Roster;
 use crate::clock::Moment;
 use crate::settings::Settings;
-use crate::store::{HomeFile, Stamp};
+use crate::store::{HomeFile, Stamp, file_system};
 
 /// In doubt, it is.
 fn is_there(path: &Path) -> bool {
-    !path.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
+    !file_system::look_up(path).is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
 }
 
 /// A look at a directory that found no marker of a file.
@@ -36,7 +36,9 @@ struct Unmarked {
 pub fn is_marked_at_home(file: &File, directory: &Path, inode: u64) -> bool {
     static LAST: Mutex<Option<Unmarked>> = Mutex::new(None);
     let mut last = LAST.lock().unwrap_or_else(PoisonError::into_inner);
-    let is_again = last.as_ref().is_some_and(|last| last.inode == inode);
+    // A client that caches names caches the directory's times too.
+    let is_again = last.as_ref().is_some_and(|last| last.inode == inode)
+        && file_system::holding(&Marker::path(directory, inode)).is_coherent();
     let stamp = is_again.then(|| directory.metadata().ok().as_ref().map(Stamp::of)).flatten();
     let (known, now) = (last.take().filter(|last| Some(last.directory) == stamp), Moment::now());
     if known.as_ref().is_some_and(|known| known.is_trusted) {

@@ -20,7 +20,8 @@ use crate::comm::NodeId;
 use crate::error::{Error, Result};
 use crate::settings::Settings;
 use crate::store::area::StoredPath;
-use crate::store::{Home, Store};
+use crate::store::lock_scope::LockScope;
+use crate::store::{Home, Stamp, Store};
 
 /// Another process may remove a marker that is still empty. It cannot do so again and again.
 const TRIES: usize = 20;
@@ -114,6 +115,9 @@ impl Holder {
             home: StoredPath(name.clone()),
             file,
             ssd_dirs: membership.ssd_dirs.clone(),
+            // Several nodes have found at the open that they see each other's.
+            locks: Some(LockScope::of(home.file()?))
+                .filter(|it| !it.is_global() && membership.nodes == 1),
         };
         JobMarker::create(&path, &header)?;
         Marker::point_from(&name);
@@ -127,7 +131,8 @@ impl Holder {
             && let Some(marker) = self.find(home, must_exist)?
             && let Some(mut row) = HeldRow::take(marker, membership.node)?
         {
-            row.begin(home.stamp()?)?;
+            home.backdate();
+            row.begin(home.stamp_after_changes()?)?;
             membership.first_area.iter().for_each(|area| pointer::put(area, &row.marker));
             *held = Some(row);
         }
@@ -138,9 +143,13 @@ impl Holder {
         self.is_new.load(SeqCst)
     }
 
-    /// Returns once any write to the home file would show against the row's stamp.
+    /// Returns once any write to the home file would show against the row's stamp. Where that would
+    /// take seconds, no data has been left.
     pub fn await_tick(&self) {
-        std::thread::sleep(self.with(|held| held.trusted_from).since(Moment::now()));
+        let wait = self.with(|held| held.trusted_from).since(Moment::now());
+        if wait <= Stamp::LONGEST_WAIT {
+            std::thread::sleep(wait);
+        }
     }
 
     /// Joins the marker if another node has made one. All nodes do so at about the same time.
@@ -206,7 +215,8 @@ impl Holder {
         let (checked, synced) = (held.check(store), sync());
         if checked.is_ok() && held.writing.is_some() {
             // A file server may have dated them only now.
-            let stamp = store.home.stamp()?;
+            store.home.backdate();
+            let stamp = store.home.stamp_after_changes()?;
             held.trusted_from = Moment::now().after(stamp.blind_time());
             let row = Row { writing: false, ..held.row.clone() }.with_stamp(stamp);
             // A row that still says `writing` only makes the check less strict.

@@ -30,7 +30,9 @@ use crate::clock::Moment;
 use crate::error::{Context, Error, Result, optional};
 use crate::extent::Extent;
 use crate::store::area::{self, StoredPath};
+use crate::store::file_system::{self, FileSystem};
 use crate::store::lock::{self, Kind, LockFile};
+use crate::store::lock_scope::{LockScope, UnseenHolder};
 use crate::store::{Stamp, descriptor};
 
 const START: &[u8] = b"{\"version\":2,";
@@ -77,12 +79,16 @@ pub struct Header {
     pub home: StoredPath,
     pub file: Stamp,
     pub ssd_dirs: Vec<StoredPath>,
+    /// Where its locks show, if that is not everywhere.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub locks: Option<LockScope>,
 }
 
 pub struct JobMarker {
     /// Followed through its renames.
     directory: (File, PathBuf),
     file: Arc<LockFile>,
+    file_system: &'static dyn FileSystem,
     pub header: Header,
     rows_start: u64,
 }
@@ -101,11 +107,12 @@ fn open_file(path: &Path) -> Result<Option<LockFile>> {
 }
 
 fn is_name_of(path: &Path, file: &File) -> bool {
-    let inodes = path.symlink_metadata().and_then(|it| Ok((it.ino(), file.metadata()?.ino())));
+    let inodes = file_system::look_up(path).and_then(|it| Ok((it.ino(), file.metadata()?.ino())));
     inodes.is_ok_and(|(named, own)| named == own)
 }
 
-fn read_from(file: &File, start: u64) -> std::io::Result<Vec<u8>> {
+fn read_from(file_system: &dyn FileSystem, file: &File, start: u64) -> std::io::Result<Vec<u8>> {
+    file_system.revalidate(file, Extent::new(start, area::LONGEST_FILE));
     let (mut bytes, mut len) = (vec![0; 16 * ROW], 0);
     loop {
         match file.read_at(&mut bytes[len..], start + len as u64) {
@@ -129,7 +136,7 @@ impl JobMarker {
     /// Whether `path` is a job marker, or the start of one.
     pub fn is_at(path: &Path) -> bool {
         let mut start = Vec::new();
-        path.symlink_metadata().is_ok_and(|found| found.is_file())
+        file_system::look_up(path).is_ok_and(|found| found.is_file())
             && File::open(path)
                 .and_then(|file| file.take(START.len() as u64).read_to_end(&mut start))
                 .is_ok()
@@ -140,8 +147,9 @@ impl JobMarker {
     pub fn open(path: &Path) -> Result<Option<JobMarker>> {
         let file = JobMarker::is_at(path).then(|| open_file(path)).transpose()?;
         let Some(file) = file.flatten() else { return Ok(None) };
+        let file_system = file_system::holding(path);
         let read = || {
-            let bytes = read_from(&file, 0).context("read", path)?;
+            let bytes = read_from(file_system, &file, 0).context("read", path)?;
             let end = bytes.iter().position(|&byte| byte == b'\n').map_or(0, |at| at + 1);
             Ok((serde_json::from_slice::<Header>(&bytes[..end]), end as u64, bytes))
         };
@@ -166,7 +174,7 @@ impl JobMarker {
         let name = path.parent().unwrap_or(Path::new("/"));
         let directory = File::options().read(true).custom_flags(libc::O_PATH).open(name);
         let directory = (directory.context("open", name)?, name.into());
-        Ok(Some(JobMarker { directory, file: Arc::new(file), header, rows_start }))
+        Ok(Some(JobMarker { directory, file: Arc::new(file), file_system, header, rows_start }))
     }
 
     /// Makes the marker at `path`, unless something has that name. It is not yet durable.
@@ -229,7 +237,7 @@ impl JobMarker {
 
     pub fn rows(&self) -> Result<Rows> {
         let read = || -> Result<_> {
-            let bytes = read_from(&self.file, self.rows_start);
+            let bytes = read_from(self.file_system, &self.file, self.rows_start);
             Ok(decode_rows(&bytes.or_else(|error| Err(error).context("read", &self.path()))?))
         };
         let mut rows = read()?;
@@ -243,7 +251,9 @@ impl JobMarker {
 
     /// The caller holds the row.
     pub fn write(&self, index: usize, row: &Row) -> Result<()> {
-        let written = self.file.write_all_at(&row.encode(), self.rows_start + (index * ROW) as u64);
+        let place = Extent::new(self.rows_start + (index * ROW) as u64, ROW as u64);
+        let write = || self.file.write_all_at(&row.encode(), place.offset);
+        let written = self.file_system.writing(&self.file, [place], write);
         written.or_else(|error| Err(error).context("write", &self.path()))
     }
 
@@ -255,8 +265,17 @@ impl JobMarker {
         Heartbeat::of_open(self.file.clone())
     }
 
+    /// The host of its job, if this one cannot see that job's locks, and so cannot tell whether it runs.
+    pub fn unseen_host(&self) -> Option<&str> {
+        let scope = self.header.locks.as_ref()?;
+        (!LockScope::of(&self.file).sees(scope)).then_some(&*scope.host)
+    }
+
     /// Takes a row's lock, if it is free and the marker can be written.
     pub fn try_to_hold(&self, index: usize) -> Result<bool> {
+        if let Some(host) = self.unseen_host() {
+            return Err(UnseenHolder::refusal(host, &self.header.home.0));
+        }
         let byte = Extent::new(FIRST_ROW_LOCK + index as u64, 1);
         lock::try_set(&self.file, byte, Kind::Exclusive).or_else(|error| {
             match error.raw_os_error() {
@@ -306,7 +325,8 @@ impl JobMarker {
         };
         let mut rows = read()?;
         loop {
-            let (now, marker) = (now()?, self.file.metadata().context("examine", &self.path())?);
+            let (now, marker) =
+                (now()?, self.file_system.metadata(&self.file).context("examine", &self.path())?);
             let (nodes, touched) = (self.header.nodes, Stamp::of(&marker).modified);
             if explains(&rows, nodes, touched, |index| self.is_live(index), &now) {
                 return Ok(true);
@@ -336,7 +356,7 @@ impl JobMarker {
 
     /// Removes it if no row needs it any more. Returns whether the file is free of it.
     pub fn remove_if_complete(&self, home: &Path) -> Result<bool> {
-        if self.is_shown(Sign::Closing) {
+        if self.is_shown(Sign::Closing) || self.unseen_host().is_some() {
             return Ok(false);
         }
         let _turn = self.take_turn()?;

@@ -19,6 +19,7 @@ use super::{lookup, pointer};
 use crate::comm::Host;
 use crate::error::{Error, Result};
 use crate::store::area::{self, StoredPath};
+use crate::store::lock_scope::UnseenHolder;
 use crate::store::{HomeFile, Progress, Stamp};
 
 /// The job marker of `home`, which is as `file` says. It is looked for beside the file, and where
@@ -123,6 +124,7 @@ fn own(entry: &Entry) -> Result<Claim> {
     let (mut claim, mut pause) = (Claim::enter(entry)?, Backoff::new(entry.first_area()));
     // With its row held, others can only be looking at it.
     while !claim.try_to_own()? {
+        claim.check_owner(entry.first_area())?;
         pause.sleep();
     }
     Ok(claim)
@@ -207,6 +209,9 @@ pub(super) fn send_parts_here(
     choice: Choice,
     progress: Progress<'_>,
 ) -> Result<(u64, bool)> {
+    if marker.unseen_host().is_some() {
+        return Ok((0, false));
+    }
     let ((parts, is_all), mut bytes, mut was_taken) = (parts_here(marker, areas), 0, false);
     for part in parts.iter().filter(|(_, part)| !marker.is_live(part.row)) {
         let sent = resolve_part(marker, part, home, choice, progress)?;
@@ -232,9 +237,17 @@ pub(super) fn recover(
     progress: Progress<'_>,
 ) -> Result<u64> {
     let (mut bytes, mut tried, mut pause) = (0, None, Backoff::new(&home.path));
+    let mut unseen = UnseenHolder::default();
     let needed = loop {
         if !marker.is_in_place() {
             return Ok(bytes);
+        }
+        if let Some(host) = marker.unseen_host() {
+            if !marker.rows()?.iter().flatten().any(Row::has_data) {
+                return Ok(bytes);
+            }
+            unseen.check(&marker.path(), host, &home.path).map(|()| pause.sleep())?;
+            continue;
         }
         let (is_closing, needed) = (marker.is_shown(Sign::Closing), survey(marker)?);
         let idle = Vec::from_iter(needed.iter().filter(|(.., is_live)| !is_live).cloned());
@@ -367,7 +380,7 @@ fn resolve_unlisted(
         match Manifest::read(entry)?.filter(|manifest| manifest.part().is_some()) {
             None => return Ok(0),
             Some(manifest) if is_owner => break manifest,
-            Some(_) => pause.sleep(),
+            Some(_) => claim.check_owner(&home.path).map(|()| pause.sleep())?,
         }
     };
     let undrained = manifest.undrained().expect("it is a part");

@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::logging;
 use crate::settings::Settings;
 use crate::store::area::{self, StoredPath};
-use crate::store::{HomeFile, Stamp};
+use crate::store::{HomeFile, Stamp, file_system};
 
 /// Sorted, so that the order and the spelling of `ssd_dirs` make no difference.
 pub fn in_order(mut areas: Vec<StoredPath>) -> Vec<StoredPath> {
@@ -60,7 +60,7 @@ fn with_key(key: &str, areas: &[StoredPath]) -> impl Iterator<Item = Entry> {
         areas.rotate_left(first);
         Entry { key: key.into(), areas }
     };
-    (0..areas.len()).map(led_by).filter(|entry| entry.file(Manifest::SUFFIX).exists())
+    (0..areas.len()).map(led_by).filter(|entry| file_system::exists(&entry.file(Manifest::SUFFIX)))
 }
 
 /// Every entry in `areas` whose key is `wanted`.

@@ -30,6 +30,7 @@ mod lookup;
 mod manifest;
 mod marker;
 mod missing;
+mod owner_record;
 mod pointer;
 mod probe;
 mod rebuilder;

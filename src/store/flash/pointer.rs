@@ -11,6 +11,7 @@ use super::job_marker::JobMarker;
 use super::marker::Marker;
 use crate::error::Result;
 use crate::store::area::{self, Durability};
+use crate::store::file_system;
 
 const PREFIX: &str = ".slacache-marker-";
 
@@ -39,7 +40,8 @@ pub fn read(area: &Path, inode: u64) -> Option<PathBuf> {
 /// The same, if the marker is still there. If not, the pointer is removed.
 pub fn follow(area: &Path, inode: u64) -> Option<PathBuf> {
     let directory = read(area, inode)?;
-    let is_there = Marker::path(&directory, inode).try_exists().unwrap_or(true);
+    let marker = file_system::look_up(&Marker::path(&directory, inode));
+    let is_there = !marker.is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound);
     if !is_there {
         remove(area, inode);
     }

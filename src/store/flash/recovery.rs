@@ -22,7 +22,7 @@ use crate::error::{Context, Error, Kind, Result};
 use crate::settings::{Settings, Size};
 use crate::shm::Arena;
 use crate::store::area;
-use crate::store::{HomeFile, Progress, Stamp, Store};
+use crate::store::{HomeFile, Progress, Stamp, Store, file_system};
 use crate::units;
 
 /// What to do with undrained data.
@@ -148,7 +148,10 @@ fn wait_for_owner(
             Some((home, Undrained { failure: Some(failure), .. })) if !owner => {
                 return Err(cannot_drain(home, failure));
             }
-            Some((home, _)) if !owner => pause.get_or_insert_with(|| Backoff::new(home)).sleep(),
+            Some((home, _)) if !owner => {
+                claim.check_owner(home)?;
+                pause.get_or_insert_with(|| Backoff::new(home)).sleep();
+            }
             _ => return Ok(manifest),
         }
     }
@@ -277,11 +280,16 @@ fn drain(
     home: &HomeFile<'_>,
     progress: &mut dyn FnMut(u64),
 ) -> Result<()> {
+    let _heartbeat = lease.claim.heartbeat();
     let mut access = home.access_to_write()?;
     access.open(rustix::fs::OFlags::empty()).map_err(|error| {
         Error::new(error.kind, format!("{error}; it must be writable to take its undrained data"))
     })?;
-    let settings = Settings { ssd_capacity: Some(Size(0)), ..Settings::default() };
+    let settings = Settings {
+        ssd_capacity: Some(Size(0)),
+        home_type: file_system::declared(),
+        ..Settings::default()
+    };
     access.find_parts(&settings)?;
     let store = Arc::new(Store::new(&mut Arena::create()?, access, &settings)?);
     // Other parts may change the home file long after this one has left its stamp.

@@ -21,6 +21,7 @@ use crate::comm::Host;
 use crate::error::{Error, Result};
 use crate::extent::Extent;
 use crate::store::area::{self, Durability};
+use crate::store::file_system;
 use crate::store::{HomeFile, Progress, Stamp, lock};
 
 /// The byte of the home file that a recovery locks. No request reaches it.
@@ -187,7 +188,8 @@ pub(super) fn recover(
 ) -> Result<u64> {
     let stamp = Stamp::of(file);
     let path = |directory: &Path| Roster::path(directory, stamp.inode);
-    let is_there = |it: &&Path| path(it).exists() && !Marker::is_planted(&path(it), file);
+    let is_there =
+        |it: &&Path| file_system::exists(&path(it)) && !Marker::is_planted(&path(it), file);
     let find = || at_home.iter().copied().chain(area).filter(is_there);
     if find().next().is_none() {
         return Ok(0);

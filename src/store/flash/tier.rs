@@ -202,7 +202,10 @@ impl Tier {
 
     /// Whether a sync may leave data here.
     pub fn may_keep_data(&mut self) -> bool {
-        self.is_alone() && self.store.home.has_one_name() && self.follow_renames()
+        self.store.home.check_backdating().is_ok()
+            && self.is_alone()
+            && self.store.home.has_one_name()
+            && self.follow_renames()
     }
 
     /// Brings the home file's name up to date. Returns whether it has one.

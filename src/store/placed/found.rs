@@ -17,6 +17,7 @@ use super::{Description, Placed};
 use crate::error::{Context, Error, Kind, Result, optional};
 use crate::extent::Extent;
 use crate::store::area;
+use crate::store::file_system;
 use crate::store::io_pool;
 use crate::store::{Stamp, lock, names};
 use crate::text;
@@ -118,7 +119,9 @@ impl Found {
         let (path, parts) = (path.to_owned(), description.parts().collect::<Vec<_>>());
         let beside = names::canonical(&path).with_file_name("");
         for (directory, part) in description.directories.iter_mut().zip(parts) {
-            if !part.exists() && part.file_name().is_some_and(|name| beside.join(name).exists()) {
+            if !file_system::exists(&part)
+                && part.file_name().is_some_and(|name| beside.join(name).exists())
+            {
                 directory.clone_from(&beside);
             }
         }

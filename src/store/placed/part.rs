@@ -15,9 +15,11 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::Description;
 use crate::error::{Context, Error, Result};
+use crate::extent::Extent;
 use crate::logging;
 use crate::span::{Piece, reach, runs};
 use crate::store::area;
+use crate::store::file_system::{self, FileSystem};
 use crate::store::{Stamp, descriptor, vectored};
 
 /// Where the stripes start.
@@ -83,6 +85,7 @@ impl Header {
 pub(super) struct Part {
     pub path: PathBuf,
     pub file: File,
+    file_system: &'static dyn FileSystem,
     /// Whether this process has changed it since its last sync.
     unsynced: AtomicBool,
     /// Until its first sync it may hold an earlier open's writes, as an ordinary file may.
@@ -101,7 +104,8 @@ impl Part {
 
     /// Opens a regular file that belongs to `owner`.
     pub fn open(path: PathBuf, write: bool, owner: u32) -> Result<Part> {
-        let mut options = File::options();
+        let (mut options, file_system) = (File::options(), file_system::holding(&path));
+        file_system.revalidate_name(&path);
         // A pipe in the part's place must not block the open.
         options.read(true).write(write).custom_flags(libc::O_NOFOLLOW | libc::O_NONBLOCK);
         let file = options.open(&path).context("open its part", &path)?;
@@ -109,7 +113,13 @@ impl Part {
         if !metadata.is_file() || metadata.uid() != owner {
             return Err(Error::about(&path, format!("not a regular file of user {owner}")));
         }
-        Ok(Part { path, file, unsynced: AtomicBool::new(false), inherited: AtomicBool::new(true) })
+        Ok(Part {
+            path,
+            file,
+            file_system,
+            unsynced: AtomicBool::new(false),
+            inherited: AtomicBool::new(true),
+        })
     }
 
     /// The header, and where the home file was made.
@@ -157,7 +167,8 @@ impl Part {
 
     /// The length of its stripes.
     pub fn len(&self) -> Result<u64> {
-        Ok(self.file.metadata().context("examine", &self.path)?.len().saturating_sub(DATA))
+        let metadata = self.file_system.metadata(&self.file).context("examine", &self.path)?;
+        Ok(metadata.len().saturating_sub(DATA))
     }
 
     /// `piece`, at `offset` in a part's stripes, in the form that `read` and `write` take.
@@ -168,6 +179,7 @@ impl Part {
     /// Fills `pieces`, with zeros past the end. Returns how far into the stripes it found bytes.
     pub fn read(&self, pieces: &[Piece<'_>]) -> Result<u64> {
         runs(pieces).try_fold(0, |furthest, run| {
+            self.file_system.revalidate(&self.file, reach(run));
             let len = vectored::read_or_zero(&self.file, run).context("read", &self.path)?;
             Ok(if len > 0 { furthest.max(reach(run).offset + len - DATA) } else { furthest })
         })
@@ -183,11 +195,13 @@ impl Part {
     pub fn write(&self, pieces: &[Piece<'_>]) -> (u64, Result<()>) {
         let mut done = 0;
         let outcome = self.change("write", |file| {
-            runs(pieces).try_for_each(|run| {
+            let write = |run| {
                 let (len, outcome) = vectored::write_counting(file, run);
                 done += len;
                 outcome
-            })
+            };
+            self.file_system
+                .writing(file, runs(pieces).map(reach), || runs(pieces).try_for_each(write))
         });
         (done, outcome)
     }
@@ -205,7 +219,11 @@ impl Part {
     }
 
     pub fn preallocate(&self, len: u64) -> Result<()> {
-        self.change("preallocate", |file| descriptor::allocate(file, DATA + len))
+        // Where it has to write zeros, they start at the end of the part and must reach the server.
+        self.len()?;
+        self.change("preallocate", |file| {
+            self.file_system.writing(file, [], || descriptor::allocate(file, DATA + len))
+        })
     }
 
     pub fn is_unsynced(&self) -> bool {
@@ -229,6 +247,8 @@ impl Part {
 
     /// An older mark is still a true one, so a failure here is none of the program's concern.
     fn mark(&self, offset: u64, lens: &[u64]) {
-        let _ = self.file.write_all_at(bytemuck::cast_slice(lens), offset);
+        let write = || self.file.write_all_at(bytemuck::cast_slice(lens), offset);
+        let place = Extent::new(offset, size_of_val(lens) as u64);
+        let _ = self.file_system.writing(&self.file, [place], write);
     }
 }

@@ -9,6 +9,7 @@ use crate::Flash;
 pub struct Stats {
     pub file: String,
     pub nodes: usize,
+    pub home_type: String,
     /// Only where several nodes use the SSD tier.
     pub flash_shape: Option<Flash>,
     pub requested_read: u64,

@@ -29,6 +29,7 @@ mod roundtrip;
 mod service;
 mod settings;
 mod setup;
+mod sites;
 mod statistics;
 mod traps;
 mod unclosed;
