@@ -12,7 +12,7 @@ use crate::comm::{Comm, Host, Team};
 use crate::error::{Error, Kind, Result, optional};
 use crate::logging;
 use crate::settings::{Drain, HomeType, Settings, Sources};
-use crate::store::file_system::StripeHints;
+use crate::store::file_system::{self, StripeHints};
 use crate::store::placed::{self, Description, Doomed, Found, Placed};
 use crate::store::{Access, FactWords, Facts};
 
@@ -102,6 +102,10 @@ impl Approach {
 
     /// For rank 0.
     pub fn examine(&mut self, mode: Mode, settings: &Settings, sources: &Sources) {
+        let home_type = self.access.expected_type(settings);
+        if !file_system::of(home_type).is_coherent() && !self.access.look_again(home_type) {
+            self.inode = None;
+        }
         let (is_there, hints) = (self.inode.is_some(), StripeHints::among(&sources.hints));
         self.first =
             open_first(&mut self.access, mode, settings, hints, is_there, &mut self.created);
@@ -139,12 +143,15 @@ impl Approach {
         let (Approach { mut access, first, created, may_create, .. }, (is_special, facts)) =
             (self, news);
         let home_type = access.facts.insert(Facts::from_words(facts)).home_type;
-        if is_special == 0 {
-            if may_create && home_type == HomeType::Nfs {
+        if comm.rank() != 0 && !file_system::of(home_type).is_coherent() {
+            access.look_again(home_type);
+            if may_create && is_special == 0 {
                 // As in ROMIO, a client that still takes the name for missing asks the server to create it.
                 let _ = optional(access.open(OFlags::empty()))
                     .and_then(|_| access.open(OFlags::CREATE));
             }
+        }
+        if is_special == 0 {
             return Ok(access);
         }
         let (path, write) = (access.path(), access.is_writable());

@@ -123,6 +123,21 @@ impl Access {
         self.at_open.as_ref().map(Metadata::ino)
     }
 
+    /// For a client that caches names. Closes the file unless the server has it under its name, and
+    /// returns whether it is still open.
+    pub fn look_again(&mut self, home_type: HomeType) -> bool {
+        file_system::of(home_type).revalidate_name(&self.path);
+        let is_named = |file: &File| {
+            let inodes = self.path.metadata().and_then(|it| Ok((it.ino(), file.metadata()?.ino())));
+            inodes.is_ok_and(|(named, own)| named == own)
+        };
+        let is_open = self.if_open().is_some_and(is_named);
+        if !is_open {
+            (self.file, self.at_open) = (OnceLock::new(), None);
+        }
+        is_open
+    }
+
     /// The inode number, if this open has made the file.
     pub fn new_inode(&self) -> Option<u64> {
         self.created.map(|created| created.inode)

@@ -15,7 +15,7 @@
 use std::fs::File;
 use std::ops::Range;
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError, RwLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::descriptor;
 use super::lock::{self, Kind, LockFile};
@@ -28,6 +28,8 @@ const CELL: u64 = 1 << 20;
 const CELLS: u64 = 1 << 38;
 /// The pause between two tries at a lock doubles from the first of these to the second.
 const PAUSES: (Duration, Duration) = (Duration::from_micros(100), Duration::from_millis(5));
+/// Few batches take this long. The lock may be one that a file server has failed to release.
+const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
 fn cells(extent: Extent) -> Range<u64> {
     let cell = |offset: u64| (offset / CELL).min(CELLS - 1);
@@ -40,6 +42,13 @@ fn lease_bytes(cells: &Range<u64>) -> Extent {
 
 fn brief_bytes(cells: &Range<u64>) -> Extent {
     Extent::between(lease_bytes(cells).offset + 1, lease_bytes(cells).end())
+}
+
+/// The bytes to lock briefly for those of the `wanted` cells that `lease` does not cover.
+fn outside(lease: &Range<u64>, wanted: &Range<u64>) -> impl Iterator<Item = Extent> + use<> {
+    let sides =
+        [wanted.start..wanted.end.min(lease.start), wanted.start.max(lease.end)..wanted.end];
+    sides.into_iter().filter(|side| !side.is_empty()).map(|side| brief_bytes(&side))
 }
 
 /// `lease` and `wanted`. It at least doubles on a side where it grows, so it seldom has to.
@@ -111,17 +120,16 @@ impl Exclusion {
 
     /// Runs a `write` within `extent`, and leaves no lock behind.
     pub fn shared<T>(&self, file: &File, extent: Extent, write: impl FnOnce() -> T) -> T {
-        let (_turn, bytes) = (self.turn(), brief_bytes(&cells(extent)));
-        let is_locked = lock::set(file, bytes, Kind::Shared).is_ok();
+        let (_turn, wanted) = (self.turn(), cells(extent));
+        // The lease cannot end meanwhile. GlusterFS may keep a second lock on its bytes for good.
+        let lease = self.lease.read().unwrap_or_else(PoisonError::into_inner).clone();
+        let locked =
+            outside(&lease, &wanted).filter(|&it| lock::set(file, it, Kind::Shared).is_ok());
+        let is_locked = locked.count() > 0;
         let outcome = write();
         let lease = self.lease.read().unwrap_or_else(PoisonError::into_inner);
-        let leased = lease_bytes(&lease);
-        let sides =
-            [Extent::between(0, leased.offset), Extent::between(leased.end(), Extent::LIMIT)];
-        for part in sides.map(|side| side.intersect(bytes)) {
-            if is_locked && !part.is_empty() {
-                let _ = lock::set(file, part, Kind::Released);
-            }
+        for bytes in outside(&lease, &wanted).filter(|_| is_locked) {
+            let _ = lock::set(file, bytes, Kind::Released);
         }
         outcome
     }
@@ -132,11 +140,12 @@ impl Exclusion {
         let reopen = || File::options().read(true).write(true).open(descriptor::alias(file));
         let second = self.second.get_or_init(|| reopen().ok().map(LockFile::new)).as_ref()?;
         let (_turn, bytes, mut pause) = (self.turn(), brief_bytes(&cells(extent)), PAUSES.0);
+        let start = Instant::now();
         while !lock::try_set(second, bytes, Kind::Exclusive).ok()? {
             let holder = lock::holder(second, bytes).ok()?;
             // One that starts before the cells is a program's lock on the whole file.
             let is_brief = |start: u64| start > Extent::USABLE && (start - Extent::USABLE) % 2 == 1;
-            if !holder.is_none_or(is_brief) {
+            if !holder.is_none_or(is_brief) || start.elapsed() > LONGEST_WAIT {
                 return None;
             }
             std::thread::sleep(pause);

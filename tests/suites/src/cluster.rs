@@ -34,6 +34,15 @@ pub struct Cluster {
 impl Cluster {
     /// Starts the hosts. Without the privileges, prints why the calling test is skipped.
     pub fn start(hosts: usize, flash: Flash) -> Option<Self> {
+        Self::start_with(hosts, flash, &[])
+    }
+
+    /// The same, with clients that cache pages, attributes and names.
+    pub fn with_client_caches(hosts: usize, flash: Flash) -> Option<Self> {
+        Self::start_with(hosts, flash, &["--client-caches"])
+    }
+
+    fn start_with(hosts: usize, flash: Flash, options: &[&str]) -> Option<Self> {
         let scratch = Scratch::default();
         let [home, log] = ["home", "cluster.log"].map(|name| scratch.path(name));
         fs::create_dir(&home).expect("the home directory");
@@ -42,6 +51,7 @@ impl Cluster {
             Flash::Local => "--local",
         };
         let mut head = command(in_checkout("tests/cluster/start"))
+            .args(options)
             .args(["--hosts", &hosts.to_string(), "--shared", &home])
             .args(scratch.ssd_dirs().split(',').flat_map(|directory| [option, directory]))
             .args(["sh", "-c", "echo ready && exec cat"])

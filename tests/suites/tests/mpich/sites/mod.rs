@@ -1,5 +1,6 @@
-//! Jobs on file systems that are less coherent than a local disk. Their clients are imitated.
+//! Jobs on file systems that are less coherent than a local disk. Most clients here are imitated.
 
+mod caching_gluster;
 mod local_locks;
 mod nfs;
 mod whole_seconds;

@@ -15,9 +15,10 @@ pub fn is_set_up() -> bool {
 }
 
 /// Starts a cluster, with `shared` on GlusterFS. The caller appends what to run on the head node.
-pub fn start(hosts: u32, shared: Option<&Path>) -> Command {
+pub fn start(hosts: u32, shared: Option<&Path>, client_caches: bool) -> Command {
     let mut command = Command::new(Path::new(SCRIPTS).join("start"));
     command.args(["--hosts", &hosts.to_string()]);
+    command.args(client_caches.then_some("--client-caches"));
     if let Some(shared) = shared {
         command.arg("--shared").arg(shared);
     }

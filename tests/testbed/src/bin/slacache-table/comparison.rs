@@ -19,7 +19,7 @@ pub struct BaselineFailed;
 
 impl fmt::Display for BaselineFailed {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        f.write_str("ufs: itself failed")
+        f.write_str("ROMIO's own driver failed")
     }
 }
 

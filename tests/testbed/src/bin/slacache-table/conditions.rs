@@ -17,7 +17,7 @@ use crate::{
     site::Site,
     workloads::{self, Name, chosen},
 };
-use Condition::{Gluster, GlusterHosts, Hosts, Network, One, PageCache};
+use Condition::{Gluster, GlusterHosts, Hosts, Network, Nfs, NfsHosts, One, PageCache};
 
 const HOSTS: u32 = 4;
 
@@ -39,6 +39,10 @@ enum Condition {
     Gluster,
     /// GlusterFS on four hosts
     GlusterHosts,
+    /// GlusterFS with client caches on one host: home_type=nfs against ROMIO's nfs:
+    Nfs,
+    /// The same on four hosts
+    NfsHosts,
 }
 
 #[derive(clap::Args)]
@@ -91,18 +95,24 @@ impl Condition {
             PageCache => "Page cache",
             Gluster => "GlusterFS, one host",
             GlusterHosts => "GlusterFS, four hosts",
+            Nfs => "To nfs:, one host",
+            NfsHosts => "To nfs:, four hosts",
         }
     }
 
     fn hosts(self) -> u32 {
-        if matches!(self, Hosts | Network | GlusterHosts) { HOSTS } else { 1 }
+        if matches!(self, Hosts | Network | GlusterHosts | NfsHosts) { HOSTS } else { 1 }
     }
 
     fn is_emulated(self) -> bool {
-        !matches!(self, Gluster | GlusterHosts)
+        !matches!(self, Gluster | GlusterHosts | Nfs | NfsHosts)
     }
 
-    /// The least ratio to `ufs:` that a change must keep.
+    fn is_nfs(self) -> bool {
+        matches!(self, Nfs | NfsHosts)
+    }
+
+    /// The least ratio to ROMIO that a change must keep.
     fn floor(self, workload: Name) -> Option<f64> {
         // On one host, on four, and behind a page cache; then on GlusterFS, on one and on four.
         let (emulated, gluster) = match workload {
@@ -126,6 +136,10 @@ impl Condition {
             PageCache => emulated?[2],
             Gluster => gluster?[0],
             GlusterHosts => gluster?[1],
+            Nfs | NfsHosts => {
+                let names = [Name::Compute, Name::Read, Name::Simple, Name::SmallWrites];
+                names.contains(&workload).then_some(1.0)?
+            }
         })
     }
 
@@ -133,7 +147,9 @@ impl Condition {
     fn site(self, exchange: Option<&Path>) -> Result<Site> {
         let figures = Figures { cut_calls: true, ..Figures::default() };
         let site = match (self, exchange) {
-            (Gluster | GlusterHosts, Some(exchange)) => Site::gluster(exchange.join(HOME))?,
+            (_, Some(exchange)) if !self.is_emulated() => {
+                Site::gluster(exchange.join(HOME), self.is_nfs())?
+            }
             (_, Some(_)) => {
                 let backing = Path::new(cluster::MEMORY);
                 Site::on(Testbed::mount_with(&figures, None, Some(backing))?, figures)
@@ -186,7 +202,7 @@ impl Run<'_> {
         let home = exchange.path().join(HOME);
         std::fs::create_dir(&home)?;
         let shared = (!condition.is_emulated()).then_some(&*home);
-        let start = || cluster::start(condition.hosts(), shared);
+        let start = || cluster::start(condition.hosts(), shared, condition.is_nfs());
         if let Err(cause) = cluster::attempt(start().arg("true")) {
             return self.measure(condition, Err(cause));
         }

@@ -47,7 +47,7 @@ pub type Setting<'a> = (&'a str, OsString);
 /// What serves a job's MPI-IO calls.
 #[derive(Clone, Copy)]
 pub enum Side<'a> {
-    /// ROMIO's own driver, with hints that have spaces between them.
+    /// ROMIO's own driver for the site, with hints that have spaces between them.
     Ufs(&'a str),
     /// Another MPI's own I/O.
     Stock(&'a Installation),
@@ -165,7 +165,9 @@ impl Runner {
 
     fn command(&self, site: &Site, workload: &Workload, side: Side, file: PathBuf) -> Command {
         let (mpi, mut name) = match side {
-            Side::Ufs(_) => (&self.mpich, OsString::from("ufs:")),
+            Side::Ufs(_) => {
+                (&self.mpich, OsString::from(if site.is_nfs() { "nfs:" } else { "ufs:" }))
+            }
             Side::Stock(installation) | Side::Interposer(installation) => {
                 (installation, OsString::new())
             }

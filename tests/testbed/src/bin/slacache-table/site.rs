@@ -32,6 +32,8 @@ enum Ground {
     },
     Gluster {
         _flash: TempDir,
+        /// Whether its clients cache, so that both sides treat it as NFS.
+        is_nfs: bool,
     },
 }
 
@@ -90,10 +92,15 @@ impl Site {
     }
 
     /// On the head node of a cluster that has `home` on GlusterFS. Flash is a directory in memory.
-    pub fn gluster(home: PathBuf) -> Result<Self> {
+    pub fn gluster(home: PathBuf, is_nfs: bool) -> Result<Self> {
         let flash = scratch::under(Path::new(cluster::MEMORY))?;
         let directories = vec![flash.path().into()];
-        Ok(Self::new(home, directories, Figures::default(), Ground::Gluster { _flash: flash }))
+        Ok(Self::new(
+            home,
+            directories,
+            Figures::default(),
+            Ground::Gluster { _flash: flash, is_nfs },
+        ))
     }
 
     pub fn tmpfs() -> Result<Self> {
@@ -145,6 +152,10 @@ impl Site {
         }
     }
 
+    pub fn is_nfs(&self) -> bool {
+        matches!(self.ground, Ground::Gluster { is_nfs: true, .. })
+    }
+
     fn page_cache(&self) -> Option<&PageCache> {
         let Ground::Emulated { page_cache, .. } = &self.ground else { return None };
         page_cache.as_ref()
@@ -180,6 +191,7 @@ impl Site {
             (_, Told::Shape) => self.shape(),
             (_, Told::Everything) => self.true_figures(),
         };
+        settings.extend(self.is_nfs().then(|| ("home_type", "nfs".into())));
         if storage == Storage::Tiers {
             settings.push(("ssd_dirs", comma_separated(&self.flash)));
         }
