@@ -16,7 +16,7 @@ fn cached_block_is_never_older_than_a_returned_write_and_no_frame_is_lost() {
     for (memory, flash) in [("64K", false), ("16K", false), ("16K", true)] {
         interleavings(100, move || {
             let mut open = Fixture::new(memory, flash);
-            let (pipeline, grains) = (open.pipeline.clone(), [Grain { start: 0, unit: BLOCK }]);
+            let (pipeline, grains) = (open.pipeline.clone(), [Grain::assumed(0, BLOCK)]);
             let cluster = Cluster::new(
                 &mut open.arena,
                 &open.team,

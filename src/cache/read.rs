@@ -166,7 +166,7 @@ impl Cache {
             return cluster.read_by_exchange(team, walk, &mut own);
         }
         let mut outcome = Ok(());
-        rounds.run(team, survey, |window| {
+        rounds.run(team, &cluster.partition, survey, |window| {
             let (mut own, round) =
                 (self.blocks_before(&walk, window.end()), window.intersect(survey.reach));
             let foreign = cluster.take_foreign(&mut own);

@@ -22,12 +22,13 @@ mod read;
 mod simulator;
 mod tasks;
 mod write;
+mod zone;
 
 pub use adoption::Owners;
 pub use exchange::Reader;
 pub use message::{Storing, Task};
 pub use outbox::LEAST_DEFERRED;
-pub use partition::grain_at;
+pub use partition::Partition;
 pub use peers::{Connection, Endpoint, Peers};
 pub use places::{MOST_NODES, Places};
 pub use read::Reading;
@@ -47,7 +48,6 @@ use crate::stage::{Order, Pipeline};
 use crate::store::Grain;
 use exchange::Exchange;
 use message::{Answer, Report, Request};
-use partition::Partition;
 use places::Place;
 use protocol::COORDINATOR;
 
@@ -105,11 +105,12 @@ impl Cluster {
     ) -> Result<Cluster> {
         let (node, store) = (&team.node, &pipeline.store);
         let window = pipeline.budget.window(Operation::Write);
-        let partition =
-            Arc::new(Partition::new(grains, window, node.aggregators.clone(), node.count));
+        let has_owners = store.home.is_writable() || adopted;
+        let partition = Partition::new(grains, window, node.aggregators.clone(), node.count);
+        let partition = Arc::new(if has_owners { partition } else { partition.for_readers() });
         let peers = connection.map(|it| Peers::new(arena, it, node, &pipeline)).transpose()?;
         let ownership = match visibility {
-            _ if node.count == 1 || !(store.home.is_writable() || adopted) => Ownership::Private,
+            _ if node.count == 1 || !has_owners => Ownership::Private,
             _ if peers.is_some() => Ownership::Directory,
             Visibility::Immediate => Ownership::Home,
             Visibility::Sync => Ownership::UntilSync,

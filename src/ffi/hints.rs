@@ -10,7 +10,7 @@ use super::shim::{self, shim_choice, shim_file, shim_info};
 use crate::comm::{Comm, Host};
 use crate::extent::Rank;
 use crate::file::{Aggregation, File, Hints};
-use crate::settings::{Settings, Visibility};
+use crate::settings::{HomeType, Visibility};
 
 /// # Safety
 /// `info` must be valid or MPI's null info.
@@ -69,15 +69,40 @@ pub unsafe fn romio_hints(file: shim_file, comm: &dyn Comm) -> Hints {
     }
 }
 
+/// A Lustre file's real striping, under the names that ROMIO's own driver gives it.
+fn striping_in_force(open: &File) -> Vec<(String, String)> {
+    let facts = open.facts();
+    let Some(layout) = facts.layout.filter(|_| facts.home_type == HomeType::Lustre) else {
+        return Vec::new();
+    };
+    // Lustre has yet to choose what is not known, and as a hint -1 leaves the same choice to it.
+    let main = layout.main();
+    let values = [
+        ("striping_unit", main.stripe as i64),
+        ("striping_factor", if main.servers > 0 { main.servers as i64 } else { -1 }),
+        ("romio_lustre_start_iodevice", main.first_server.map_or(-1, i64::from)),
+    ];
+    values.map(|(key, value)| (key.into(), value.to_string())).into()
+}
+
 /// Puts the values in force where `MPI_File_get_info` finds them.
 ///
 /// # Safety
 /// `file` is the front end's.
-pub unsafe fn publish(file: shim_file, settings: &Settings) {
+pub unsafe fn publish(file: shim_file, open: &File) {
+    let settings = open.settings();
     let immediate = settings.visibility == Visibility::Immediate;
     let ours =
         settings.shown().into_iter().map(|(name, value)| (format!("slacache_{name}"), value));
-    for (key, value) in ours.chain([("romio_visibility_immediate".into(), immediate.to_string())]) {
+    let romio = [("romio_visibility_immediate".into(), immediate.to_string())];
+    // SAFETY: the caller vouches for `file`.
+    unsafe { show(file, ours.chain(romio).chain(striping_in_force(open))) }
+}
+
+/// # Safety
+/// `file` is the front end's.
+unsafe fn show(file: shim_file, entries: impl IntoIterator<Item = (String, String)>) {
+    for (key, value) in entries {
         if let (Ok(key), Ok(value)) = (CString::new(key), CString::new(value)) {
             // SAFETY: the file's info exists from its first hints on, and MPI copies the strings.
             unsafe {
@@ -121,6 +146,8 @@ unsafe extern "C" fn slacache_take_hints(file: shim_file, info: shim_info) {
                 let open = open.idle_file();
                 open.set_aggregation(aggregation(romio.read), aggregation(romio.write));
                 open.set_gap_filling(romio.fill_gaps != shim_choice::SHIM_DISABLE);
+                // SAFETY: as above. ROMIO shows a late `striping_unit`, which changes nothing.
+                unsafe { show(file, striping_in_force(open)) };
                 if open.comm().rank() == 0 {
                     warn_of_late_hints(open, &mut state.hints, given);
                 }

@@ -68,7 +68,7 @@ unsafe fn open(file: shim_file) -> Result<u64> {
         })?;
         static OPEN_FILES: LazyLock<Arc<MemoryBudget>> = LazyLock::new(Arc::default);
         opened.join(&OPEN_FILES);
-        hints::publish(file, opened.settings());
+        hints::publish(file, &opened);
         let pointer = if opening.append { opened.size_at_open() } else { 0 };
         let opened = MpiFile::new(opened, name);
         opened.seek(pointer);

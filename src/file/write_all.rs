@@ -22,7 +22,10 @@ impl File {
             let admitted = self.admit(&mut request, Operation::Write);
             let survey = self.survey(&request, Operation::Write);
             self.release_previous_call(survey);
-            let aggregated = self.hints.write == Aggregation::Always || survey.interleaved;
+            // Ranks that each wrote their own share would all take locks on every server.
+            let aggregated = self.hints.write == Aggregation::Always
+                || survey.interleaved
+                || self.cluster.partition.follows_servers();
             self.capture(&request, Operation::Write, Some(aggregated));
             let together = || self.write_together(&request, survey);
             let outcome = match aggregated {
@@ -131,9 +134,15 @@ impl File {
             let hear = &mut |offset| staged_before.iter_mut().for_each(|hear| hear(offset));
             return cluster.write_by_exchange(team, survey.reach, walk, &*self.cache, hear);
         }
+        let is_ordered = survey.interleaved || in_turn || staged_before.is_some();
+        if !is_ordered && cluster.partition.follows_servers() {
+            // A round would have only one rank's pieces, and the others would wait.
+            cluster.expect_requests();
+            return self.write_blocks(&mut walk, Extent::LIMIT, Storing::default());
+        }
         let (rank, mut outcome) = (self.comm().rank(), Ok(()));
         let turns = if in_turn { 0..self.comm().size() } else { rank..rank + 1 };
-        self.rounds.run(team, survey, |window| {
+        self.rounds.run(team, &cluster.partition, survey, |window| {
             staged_before.iter_mut().for_each(|hear| hear(window.offset.max(survey.reach.offset)));
             cluster.expect_requests();
             for turn in turns.clone() {

@@ -24,7 +24,7 @@ pub type FactWords = [u64; 6 + HomeLayout::WORDS];
 impl Facts {
     /// What the user has given stands. The real `layout` comes before hints and defaults.
     pub(super) fn striping(layout: Option<HomeLayout>, settings: &Settings) -> Striping {
-        let (assumed, real) = (settings.home_striping(), layout.map(|layout| layout.striping()));
+        let (assumed, real) = (settings.home_striping(), layout.map(|layout| layout.main()));
         let choose = |name: &str, real: Option<u64>, assumed| {
             real.filter(|&real| real > 0 && !settings.given.contains(name)).unwrap_or(assumed)
         };

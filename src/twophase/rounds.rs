@@ -1,6 +1,6 @@
 //! Takes the ranks through a collective call, a window of the file at a time.
 
-use crate::cluster::grain_at;
+use crate::cluster::Partition;
 use crate::comm::Team;
 use crate::extent::Extent;
 use crate::store::Grain;
@@ -65,12 +65,11 @@ fn interleaves(previous: Extent, this: Extent) -> bool {
 /// A stretch of up to `size` bytes that starts at or just before `offset`. Where stripes are too
 /// large for that, it is aligned to `block`.
 fn window_at(grains: &[Grain], offset: u64, size: u64, block: u64) -> Extent {
-    let (index, end) = grain_at(grains, offset);
-    let (start, unit) = match grains[index] {
-        Grain { start, unit } if unit <= size / 2 => (start, unit),
-        _ => (0, block),
-    };
-    let start = offset - (offset - start) % unit;
+    let next = grains.partition_point(|grain| grain.start <= offset);
+    let (grain, end) = (grains[next - 1], grains.get(next).map_or(u64::MAX, |it| it.start));
+    let (origin, unit) =
+        if grain.unit <= size / 2 { (grain.origin(), grain.unit) } else { (0, block) };
+    let start = offset - (offset - origin) % unit;
     Extent::between(start, end.min(start + size - size % unit))
 }
 
@@ -116,10 +115,17 @@ impl Rounds {
     /// Keeps the ranks in step, so that a block's pieces all arrive in the same round. Stretches
     /// that nobody wants are skipped. `round` handles this rank's pieces before the window's end,
     /// and returns where its next piece starts. Collective.
-    pub fn run(&self, team: &Team, survey: Survey, mut round: impl FnMut(Extent) -> Option<u64>) {
+    pub fn run(
+        &self,
+        team: &Team,
+        partition: &Partition,
+        survey: Survey,
+        mut round: impl FnMut(Extent) -> Option<u64>,
+    ) {
         let mut next = Some(survey.reach.offset).filter(|_| !survey.reach.is_empty());
         while let Some(offset) = next {
-            let window = window_at(&self.grains, offset, survey.window, self.block);
+            let size = partition.round_at(offset, survey.window).max(self.block);
+            let window = window_at(&self.grains, offset, size, self.block);
             if window.end() >= survey.reach.end() {
                 round(Extent::between(window.offset, Extent::LIMIT));
                 return;
@@ -135,7 +141,8 @@ mod tests {
 
     #[test]
     fn windows_start_on_a_round_or_else_on_a_block() {
-        let grains = [(0, 30), (200, 500), (350, 40)].map(|(start, unit)| Grain { start, unit });
+        let grains =
+            [(0, 30), (200, 500), (350, 40)].map(|(start, unit)| Grain::assumed(start, unit));
         let windows = [65, 170, 301, 400].map(|offset| window_at(&grains, offset, 100, 8).range());
         assert_eq!(windows, [60..150, 150..200, 296..350, 390..470]);
     }

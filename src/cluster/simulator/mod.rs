@@ -85,7 +85,7 @@ struct World {
 
 impl World {
     fn new(seed: u64, setup: Setup) -> World {
-        let (grains, mut arena) = ([Grain { start: 0, unit: DOMAIN }], Arena::create().unwrap());
+        let (grains, mut arena) = ([Grain::assumed(0, DOMAIN)], Arena::create().unwrap());
         let partition = Partition::new(&grains, DOMAIN, (0..setup.nodes).collect(), setup.nodes);
         let node = |_| Node::new(Places::new(&mut arena, setup.slots).unwrap());
         World {

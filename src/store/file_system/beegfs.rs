@@ -1,11 +1,43 @@
-//! BeeGFS.
+//! BeeGFS. A file's chunks go round its storage targets, which take no locks for writes.
 
-use super::FileSystem;
+use std::fs::{File, Metadata};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
+
+use rustix::ioctl::{Opcode, opcode};
+
+use super::{FileSystem, HomeLayout};
+
+/// `BeegfsIoctl_GetStripeInfo_Arg` in the client's `beegfs_client.h`.
+#[derive(Default)]
+#[repr(C)]
+struct StripeInfo {
+    pattern: u32,
+    chunk_size: u32,
+    targets: u16,
+}
+
+/// `BEEGFS_IOC_GET_STRIPEINFO` there.
+const GET_STRIPE_INFO: Opcode = opcode::read::<StripeInfo>(b'f', 25);
+
+fn stripe_info(file: &File) -> Option<StripeInfo> {
+    let mut info = StripeInfo::default();
+    // SAFETY: the call fills in the structure, whose size is part of the request's number.
+    let outcome = unsafe { libc::ioctl(file.as_raw_fd(), GET_STRIPE_INFO as _, &raw mut info) };
+    (outcome == 0).then_some(info)
+}
 
 pub struct Beegfs;
 
 impl FileSystem for Beegfs {
     fn magic(&self) -> Option<u32> {
         Some(0x1983_0326)
+    }
+
+    /// `st_blksize` is only a setting of the client, but its default is the default chunk size.
+    fn layout(&self, file: &File, metadata: &Metadata) -> Option<HomeLayout> {
+        stripe_info(file)
+            .and_then(|info| HomeLayout::uniform(info.chunk_size.into(), info.targets.into()))
+            .or_else(|| HomeLayout::uniform(metadata.blksize(), 0))
     }
 }

@@ -10,7 +10,7 @@ mod nfs;
 mod posix;
 
 pub use detection::Detected;
-pub use layout::{Component, Grain, HomeLayout, StripeHints};
+pub use layout::{Component, Contention, Grain, HomeLayout, StripeHints};
 
 use std::fs::{File, Metadata};
 use std::path::Path;

@@ -243,10 +243,8 @@ impl StripeTable {
     }
 
     pub fn grains(&self) -> Vec<Grain> {
-        let grain = |index: usize| Grain {
-            start: self.regions[index].start,
-            unit: self.round(index).bytes(),
-        };
+        let grain =
+            |index: usize| Grain::assumed(self.regions[index].start, self.round(index).bytes());
         (0..self.regions.len()).map(grain).collect()
     }
 }
