@@ -13,6 +13,7 @@ mod hdf5;
 mod installation;
 mod interposer;
 mod large;
+mod layouts;
 mod lifecycle;
 mod model;
 mod mpi4py;
