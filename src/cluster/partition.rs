@@ -65,6 +65,11 @@ impl Partition {
         Partition::new(&grains, self.group, self.aggregators, self.nodes)
     }
 
+    /// Whether domains end at stripes that the file system has told of.
+    pub fn follows_real_stripes(&self) -> bool {
+        self.zones[0].grain.contention != Contention::Unknown
+    }
+
     /// Whether each server's stripes have one directory node.
     pub fn follows_servers(&self) -> bool {
         self.zones.iter().any(|zone| matches!(zone.grain.contention, Contention::Server { .. }))

@@ -204,7 +204,7 @@ impl Cluster {
             cache.drop_copies(&mut batch.iter().map(|piece| piece.extent()));
             outcome
         });
-        drop(how.fill.then(|| pipeline.begin_filling(reach(pieces))));
+        drop(how.fill.then(|| self.begin_filling(reach(pieces))));
         if !how.through {
             return staged;
         }

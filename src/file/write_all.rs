@@ -100,7 +100,7 @@ impl File {
         };
         let [refused, window, parts] =
             team.sum(if self.comm().rank() == 0 { plan() } else { [0; 3] });
-        let (mut filling, mut done) = (None::<Filling<'_>>, reach.offset);
+        let (mut filling, mut done) = (None::<Vec<Filling<'_>>>, reach.offset);
         let mut staged_before = |offset: u64| {
             let is_due = offset == Extent::LIMIT || offset - done >= window / 2;
             if !(team.node.is_leader() && refused == 0 && is_due) {
@@ -109,9 +109,9 @@ impl File {
             drop(filling.take());
             if offset == Extent::LIMIT {
                 // Pieces may have come late, for a domain that another node aggregates.
-                drop(pipeline.begin_filling(reach));
+                drop(self.cluster.begin_filling(reach));
             } else {
-                filling = Some(pipeline.begin_filling(Extent::between(done, offset)));
+                filling = Some(self.cluster.begin_filling(Extent::between(done, offset)));
                 done = offset;
             }
         };

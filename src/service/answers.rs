@@ -207,7 +207,7 @@ impl Effects for Acting<'_> {
         self.queues.submit(Kind::DirectRead, move || {
             let pipeline = &served.cluster.pipeline;
             pipeline.await_neighbours(extent);
-            drop(pipeline.begin_filling(extent));
+            drop(served.cluster.begin_filling(extent));
             drop(served.answer(caller, Message::new(&Answer::Done, 0)).finish());
         });
     }

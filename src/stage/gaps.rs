@@ -90,6 +90,12 @@ impl Pipeline {
         Filling { pipeline: self, receipt }
     }
 
+    /// The parts of `extent` whose blocks have staged bytes.
+    pub fn staged_in(&self, extent: Extent) -> Vec<Extent> {
+        let part = |block| self.budget.block.extent(block).intersect(extent);
+        self.stage.list_in(extent).into_iter().map(part).collect()
+    }
+
     /// For a rank in atomic mode, before it takes the lock on `extent`.
     pub fn expect_filling(&self, extent: Extent) -> Option<Waiter<'_>> {
         self.waiters.add(extent).then(|| Waiter(&self.waiters, extent))

@@ -57,7 +57,7 @@ static struct layout default_layout(void)
          rest += length + (rest[length] == ',')) {
         REQUIRE(layout.count < MOST_COMPONENTS);
         layout.components[layout.count++] =
-            (struct component) {(uint64_t) start << 10, stripe << 10, count, CHOSEN_SERVER};
+            (struct component) {(uint64_t) start << 10, stripe * 1024u, count, CHOSEN_SERVER};
     }
     return layout;
 }

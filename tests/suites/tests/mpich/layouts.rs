@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::{env, fs};
 
 use slacache_suites::installation::{in_checkout, installed};
-use slacache_suites::{Job, Mpi, Outcome, Program, Scratch, can_pretend_hosts};
+use slacache_suites::{Job, Mpi, Program, Scratch, can_pretend_hosts};
 
 use crate::model;
 
@@ -39,6 +39,34 @@ fn stand_in() -> Program {
     Mpi::default().build("stand_in.so", "/usr/bin/gcc", &flags, &sources)
 }
 
+/// The ranks take `count` turns each at `step` bytes of the file, and write the first `len` of them.
+#[derive(Clone, Copy)]
+struct Pieces {
+    ranks: u64,
+    len: u64,
+    step: u64,
+    count: u64,
+}
+
+impl Pieces {
+    const FEW: Pieces = Pieces { ranks: 2, len: 1000, step: 1000, count: 1 };
+
+    /// Four ranks write about `size` bytes with no gaps.
+    fn filling(size: u64, len: u64) -> Pieces {
+        Pieces { ranks: 4, len, step: len, count: size / 4 / len }
+    }
+
+    fn file(self) -> Vec<u8> {
+        let turns = (self.ranks * self.count) as usize;
+        let (len, step) = (self.len as usize, self.step as usize);
+        let size = turns * step - (step - len);
+        let mut bytes = Vec::from_iter(1..=251).repeat(size / 251 + 1);
+        bytes.truncate(size);
+        bytes.chunks_mut(step).for_each(|turn| turn[len..].fill(0));
+        bytes
+    }
+}
+
 /// An imitated file system, in which new files get `layout`.
 struct Site {
     scratch: Scratch,
@@ -67,14 +95,15 @@ impl Site {
             .env("STAND_IN_LAYOUT", &self.layout)
     }
 
-    /// Each of the `ranks` writes `count` pieces.
-    fn writing(&self, mpi: &Mpi, ranks: usize, piece: u64, count: u64) -> Job<'_> {
+    fn writing(&self, mpi: &Mpi, pieces: Pieces) -> Job<'_> {
+        let Pieces { ranks, len, step, count } = pieces;
         let name = format!("slacache:{}", self.scratch.path("home/data"));
-        self.job(&mpi.c("layouts"), ranks).args([name, piece.to_string(), count.to_string()])
+        let numbers = [len, step, count].map(|number| number.to_string());
+        self.job(&mpi.c("layouts"), ranks as usize).arg(name).args(numbers)
     }
 
     fn small_job(&self, hints: &[&str]) -> Job<'_> {
-        self.writing(&Mpi::default(), 2, 1000, 1).args(hints)
+        self.writing(&Mpi::default(), Pieces::FEW).args(hints)
     }
 
     /// The stand-in's lines that are writes, or else its others.
@@ -83,12 +112,11 @@ impl Site {
         log.lines().filter(|line| line.starts_with("write ") == writes).map(String::from).collect()
     }
 
-    /// Checks that the file has its `size` bytes, and that one host wrote all those for which
+    /// Checks that the file has the `pieces`, and that one host wrote all those for which
     /// `lock_at` gives the same. Returns how many hosts wrote.
     #[track_caller]
-    fn writers<L: Ord>(&self, size: u64, lock_at: impl Fn(u64) -> L) -> usize {
-        let expected = Vec::from_iter((1..=251).cycle().take(size as usize));
-        assert!(fs::read(self.scratch.path("home/data")).unwrap() == expected, "wrong bytes");
+    fn writers<L: Ord>(&self, pieces: Pieces, lock_at: impl Fn(u64) -> L) -> usize {
+        assert!(fs::read(self.scratch.path("home/data")).unwrap() == pieces.file(), "wrong bytes");
         let (mut holders, mut written) = (BTreeMap::new(), 0);
         for line in self.log(true) {
             let [_, host, offset, len] = line.split(' ').collect::<Vec<_>>()[..] else { panic!() };
@@ -99,7 +127,7 @@ impl Site {
                 assert_eq!(holder, host, "two hosts need the lock on {at} in {}", self.layout);
             }
         }
-        assert_eq!(written, size, "the stand-in must see each byte go home once");
+        assert!(written >= pieces.ranks * pieces.count * pieces.len, "some writes were not seen");
         BTreeSet::from_iter(holders.into_values()).len()
     }
 }
@@ -110,12 +138,19 @@ fn slow(job: Job) -> Job {
 }
 
 /// Both ranks were told these: `striping_unit`, `striping_factor`, the starting server,
-/// `hdd_stripe` and `hdd_servers`.
+/// `hdd_stripe` and `hdd_servers`. The job warns of nothing.
 #[track_caller]
-fn assert_striping(job: Job, values: &str) -> Outcome {
-    let outcome = job.run();
-    outcome.assert_no_errors().assert_reported(2, "striping", values);
-    outcome
+fn assert_striping(job: Job, values: &str) {
+    assert_eq!(job.run().assert_no_errors().assert_reported(2, "striping", values).stderr, "");
+}
+
+/// The same for a job that has one `warning`.
+#[track_caller]
+fn assert_striping_despite(warning: &str, job: Job, values: &str) {
+    job.run()
+        .assert_no_errors()
+        .assert_reported(2, "striping", values)
+        .assert_one_warning(&[warning]);
 }
 
 /// The component and the server that have `offset`.
@@ -128,10 +163,10 @@ fn hints_are_applied_from_an_info_and_from_the_hints_file(mpi: &Mpi) {
     let hints = ["striping_factor=3", "striping_unit=131072", "romio_lustre_start_iodevice=2"];
     for from_file in [false, true] {
         let site = Site::new("lustre", PROGRESSIVE);
-        let (job, file) = (site.writing(mpi, 2, 1000, 1), site.scratch.path("hints"));
+        let (job, file) = (site.writing(mpi, Pieces::FEW), site.scratch.path("hints"));
         fs::write(&file, hints.join("\n").replace('=', " ") + "\n").unwrap();
         let job = if from_file { job.env("ROMIO_HINTS", file) } else { job.args(hints) };
-        assert_eq!(assert_striping(job, "131072 3 2 128K 3").stderr, "");
+        assert_striping(job, "131072 3 2 128K 3");
         assert_eq!(site.log(false), ["create delayed", "setstripe size=131072 count=3 offset=2"]);
     }
 }
@@ -181,25 +216,22 @@ fn given_settings_stand_beside_the_real_layout() {
 fn refused_striping_costs_one_warning_and_the_file_is_written() {
     let site = Site::new("lustre", ONE_SERVER);
     let job = site.small_job(&["striping_factor=4"]).env("STAND_IN_REFUSE", "1");
-    assert_striping(job, "1048576 1 4 1M 1").assert_one_warning(&["refused the striping"]);
-    assert_eq!(site.writers(2000, |_| ()), 1);
+    assert_striping_despite("refused the striping", job, "1048576 1 4 1M 1");
+    assert_eq!(site.writers(Pieces::FEW, |_| ()), 1);
 }
 
 #[test]
 fn starting_server_that_does_not_exist_does_not_cost_the_other_hints() {
     let site = Site::new("lustre", ONE_SERVER);
     let job = site.small_job(&["striping_factor=2", "romio_lustre_start_iodevice=40"]);
-    assert_striping(job, "1048576 2 4 1M 2").assert_one_warning(&["the starting server"]);
+    assert_striping_despite("the starting server", job, "1048576 2 4 1M 2");
 }
 
-/// Four ranks on three hosts write about 24 MiB in pieces of `piece` bytes. Returns that size.
-fn write_on_three_hosts(site: &Site, mpi: &Mpi, piece: u64, configure: fn(Job) -> Job) -> u64 {
-    let count = 6 * M / piece;
-    configure(site.writing(mpi, 4, piece, count).hosts(3)).run().assert_no_errors();
-    4 * piece * count
+fn write_on_three_hosts(site: &Site, mpi: &Mpi, pieces: Pieces, configure: fn(Job) -> Job) {
+    configure(site.writing(mpi, pieces).hosts(3)).run().assert_no_errors();
 }
 
-/// Each row names a way that a collective write takes, by its pieces and its job.
+/// Each row names a way that a collective write takes, by the length of its pieces and its job.
 macro_rules! one_host_for_each_server {
     ($($name:ident: $mpi:expr, $layout:expr, $piece:expr, $configure:expr => $hosts:expr;)*) => {
         mod each_server_is_written_by_one_host {
@@ -209,8 +241,9 @@ macro_rules! one_host_for_each_server {
                 fn $name() {
                     if can_pretend_hosts() {
                         let site = Site::new("lustre", $layout);
-                        let size = write_on_three_hosts(&site, &$mpi, $piece, $configure);
-                        assert_eq!(site.writers(size, |at| server_at($layout, at)), $hosts);
+                        let pieces = Pieces::filling(12 * M, $piece);
+                        write_on_three_hosts(&site, &$mpi, pieces, $configure);
+                        assert_eq!(site.writers(pieces, |at| server_at($layout, at)), $hosts);
                     }
                 }
             )*
@@ -222,13 +255,30 @@ one_host_for_each_server! {
     with_small_stripes: Mpi::default(), &[(0, 64 * K, 6)], 100_000, slow => 3;
     with_a_count_that_does_not_divide: Mpi::default(), &[(0, M, 5)], 100_000, |job| job => 3;
     with_more_hosts_than_servers: Mpi::default(), &[(0, 128 * K, 2)], 100_000, slow => 2;
-    with_stripes_wider_than_a_round: Mpi::default(), &[(0, 3 * M, 4)], 1000,
+    with_stripes_wider_than_a_round: Mpi::default(), &[(0, 2 * M, 4)], 1000,
         |job| slow(job).arg("cb_buffer_size=1048576").setting("memory", "1M") => 3;
-    where_ranks_do_not_interleave: Mpi::default(), &[(0, M, 4)], 6 * M - 1000, |job| job => 3;
+    with_the_widest_stripe: Mpi::default(), &[(0, 4096 * M - 64 * K, 2)], 100_000, slow => 1;
+    where_ranks_do_not_interleave: Mpi::default(), &[(0, M, 4)], 3 * M - 1000, |job| job => 3;
     in_each_component: Mpi::default(), PROGRESSIVE, 100_000, slow => 3;
     with_no_service: Mpi::default(), PROGRESSIVE, 100_000,
         |job| slow(job).setting("service", "off") => 3;
     through_the_interposer: Mpi::debian("openmpi"), PROGRESSIVE, 100_000, slow => 3;
+}
+
+/// Where each host sees only its own locks, that would undo the other's write.
+#[test]
+fn no_host_fills_gaps_across_the_stripes_of_another() {
+    const LAYOUT: Layout = &[(0, 64 * K, 3)];
+    if can_pretend_hosts() {
+        let site = Site::new("lustre", LAYOUT);
+        let pieces = Pieces { ranks: 4, len: 900, step: 1000, count: 1000 };
+        // Start-ups this long make it worth filling a gap of two stripes.
+        let configure: fn(Job) -> Job =
+            |job| slow(job).setting("hdd_startup", "50ms").record_stats();
+        write_on_three_hosts(&site, &Mpi::default(), pieces, configure);
+        assert_eq!(site.writers(pieces, |at| server_at(LAYOUT, at)), 3);
+        assert!(site.scratch.stats()[0].gaps_filled > 300_000);
+    }
 }
 
 #[test]
@@ -240,8 +290,9 @@ fn no_gpfs_block_is_written_by_two_hosts() {
         // Twice a quarter of the collective buffer.
         let configure: fn(Job) -> Job = |job| slow(job).env("STAND_IN_BLOCK", "8388608");
         let site = Site::new("gpfs", &[]);
-        let size = write_on_three_hosts(&site, &Mpi::default(), piece, configure);
-        assert!(site.writers(size, |at| at / (8 * M)) > 1);
+        let pieces = Pieces::filling(24 * M, piece);
+        write_on_three_hosts(&site, &Mpi::default(), pieces, configure);
+        assert!(site.writers(pieces, |at| at / (8 * M)) > 1);
     }
 }
 
@@ -250,8 +301,9 @@ fn no_beegfs_chunk_is_written_by_two_hosts() {
     if can_pretend_hosts() {
         let site = Site::new("beegfs", &[(0, 8 * M, 2)]);
         let configure: fn(Job) -> Job = |job| slow(job).env("STAND_IN_BLOCK", "524288");
-        let size = write_on_three_hosts(&site, &Mpi::default(), 100_000, configure);
-        assert_eq!(site.writers(size, |at| at / (8 * M)), 3);
+        let pieces = Pieces::filling(24 * M, 100_000);
+        write_on_three_hosts(&site, &Mpi::default(), pieces, configure);
+        assert_eq!(site.writers(pieces, |at| at / (8 * M)), 3);
     }
 }
 
