@@ -253,7 +253,8 @@ mod tests {
                     Contention::Server { servers } => offset / grain.unit % servers,
                     _ => offset / grain.unit,
                 };
-                let (node, domain) = (partition.directory(partition.at(offset)), partition.around(offset));
+                let node = partition.directory(partition.at(offset));
+                let domain = partition.around(offset);
                 prop_assert_eq!(*seen.entry((grain.start, lock)).or_insert(node), node);
                 prop_assert!(domain.range().contains(&offset) && domain.offset >= grain.start);
                 prop_assert!(domain.len <= 16 * M);
@@ -272,7 +273,7 @@ mod tests {
             prop_assert!(partition.to_end_of_group(Extent::new(offset, 1)).end() > offset);
         }
 
-        /// The dealing as it was before any file system told its layout.
+        /// The benchmarks' figures rest on this dealing.
         #[test]
         fn assumed_stripes_are_dealt_in_groups_whatever_their_size(
             unit in 512..64 * M, group in groups(), nodes in 1..9_u64, offset in 0..1_u64 << 40,
@@ -281,10 +282,12 @@ mod tests {
             let size = unit.max(M).min(group);
             let domain = if unit <= size { size - size % unit } else { size };
             let span = domain * (group / size);
-            prop_assert_eq!(partition.around(offset), Extent::new(offset - offset % domain, domain));
+            let start = offset - offset % domain;
+            prop_assert_eq!(partition.around(offset), Extent::new(start, domain));
             prop_assert_eq!(partition.directory(offset / domain) as u64, offset / span % nodes);
             prop_assert_eq!(partition.end_of_round(offset), (offset / span + nodes) * span);
-            prop_assert_eq!(partition.to_end_of_group(Extent::new(offset, 1)).end(), (offset / span + 1) * span);
+            let rest_of_group = partition.to_end_of_group(Extent::new(offset, 1));
+            prop_assert_eq!(rest_of_group.end(), (offset / span + 1) * span);
             prop_assert_eq!(partition.round_at(offset, 1 << 30), 1 << 30);
         }
     }

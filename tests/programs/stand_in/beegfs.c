@@ -1,4 +1,4 @@
-/* BeeGFS's answer about a file's chunks. With BEEGFS_HEADER, the assertions check the real header. */
+/* BeeGFS's answer about a file's chunks. With BEEGFS_HEADER, the real header is checked. */
 #include "stand_in.h"
 
 #ifdef BEEGFS_HEADER

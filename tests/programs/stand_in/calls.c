@@ -116,7 +116,9 @@ int ioctl(int fd, unsigned long request, ...)
     if (_IOC_TYPE(request) != 'f' || !is_at_home(fd))
         return NEXT(ioctl)(fd, request, argument);
     REQUIRE(!is_type("gpfs"));
-    return is_type("lustre") ? lustre_ioctl(fd, request, argument) : beegfs_ioctl(request, argument);
+    if (is_type("lustre"))
+        return lustre_ioctl(fd, request, argument);
+    return beegfs_ioctl(request, argument);
 }
 
 ssize_t fgetxattr(int fd, const char *name, void *value, size_t room)

@@ -1,5 +1,6 @@
 /* A Lustre client with six servers. A file that was created with a delay has a note in the state
- * directory: empty while it has no layout, and then the one that was set. Others have the default. */
+ * directory: empty while it has no layout, and then the one that was set. Others have
+ * the default. */
 #include "stand_in.h"
 
 #include <limits.h>
@@ -156,7 +157,8 @@ static size_t pack(struct layout layout, uint64_t file_size, char *bytes)
         entry->lcme_id = i + 1;
         entry->lcme_flags = has_objects ? LCME_FL_INIT : 0;
         entry->lcme_extent.e_start = component.start;
-        entry->lcme_extent.e_end = i + 1 < layout.count ? layout.components[i + 1].start : UINT64_MAX;
+        entry->lcme_extent.e_end =
+            i + 1 < layout.count ? layout.components[i + 1].start : UINT64_MAX;
         entry->lcme_offset = head->lcm_size;
         entry->lcme_size = pack_plain(component, has_objects, bytes + head->lcm_size);
         head->lcm_size += entry->lcme_size;

@@ -3,9 +3,10 @@
  *
  *   STAND_IN_TYPE     lustre, gpfs or beegfs
  *   STAND_IN_HOME     the directory
- *   STAND_IN_STATE    another, for the files' layouts and for `log`, which has a line for each event
+ *   STAND_IN_STATE    another, for the files' layouts and for `log`, a line for each event
  *   STAND_IN_BLOCK    st_blksize, if it is to differ
- *   STAND_IN_LAYOUT   what new files get: START:STRIPE:SERVERS in KiB, with commas between components
+ *   STAND_IN_LAYOUT   what new files get: START:STRIPE:SERVERS in KiB for each component,
+ *                     with commas between them
  *   STAND_IN_CLIENT   `old` is Lustre before 2.10. It and `no_xattr` have no attribute lustre.lov
  *   STAND_IN_REFUSE   if set, Lustre refuses to set a layout, and BeeGFS to tell one */
 #ifndef STAND_IN_H

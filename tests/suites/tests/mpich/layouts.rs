@@ -2,7 +2,7 @@
 //! kind of file system, so each also depends on its detection.
 //!
 //! `SLACACHE_TEST_LUSTRE_INCLUDE` may name a directory that has `linux/lustre/lustre_user.h`, and
-//! `SLACACHE_TEST_BEEGFS_INCLUDE` one that has `beegfs_client.h`. The stand-in is then built on those.
+//! `SLACACHE_TEST_BEEGFS_INCLUDE` one that has `beegfs_client.h`. The stand-in then uses those.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::{env, fs};
@@ -39,7 +39,7 @@ fn stand_in() -> Program {
     Mpi::default().build("stand_in.so", "/usr/bin/gcc", &flags, &sources)
 }
 
-/// The ranks take `count` turns each at `step` bytes of the file, and write the first `len` of them.
+/// Each rank takes `count` turns at `step` bytes of the file, and writes the first `len` of them.
 #[derive(Clone, Copy)]
 struct Pieces {
     ranks: u64,
