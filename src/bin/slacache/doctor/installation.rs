@@ -9,7 +9,7 @@ use rustix::process::{Resource, getrlimit};
 use slacache::error::{Context, Error, Kind, Result};
 use slacache::shm::Arena;
 
-use super::Findings;
+use super::findings::Findings;
 use crate::run::front_end::{self, BUILD_ADVICE, INTERPOSER, MPICH, driver_beside, has_driver};
 use crate::run::program::{Library, Program, files_in};
 

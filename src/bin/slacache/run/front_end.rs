@@ -22,14 +22,14 @@ pub fn has_driver(library: &Path) -> bool {
     has_constant(library, SIGNATURE)
 }
 
-/// A library of the installation that `program` is in the `bin` of.
-fn library_beside(program: &Path, name: &str) -> Option<PathBuf> {
-    let library = program.canonicalize().ok()?.parent()?.parent()?.join("lib").join(name);
-    library.is_file().then_some(library)
+/// A file of the installation that `program` is in the `bin` of.
+fn file_beside(program: &Path, directory: &str, name: &str) -> Option<PathBuf> {
+    let file = program.canonicalize().ok()?.parent()?.parent()?.join(directory).join(name);
+    file.is_file().then_some(file)
 }
 
 pub fn driver_beside(program: &Path) -> Option<PathBuf> {
-    library_beside(program, MPICH).filter(|library| has_driver(library))
+    file_beside(program, "lib", MPICH).filter(|library| has_driver(library))
 }
 
 pub fn own_driver() -> Option<PathBuf> {
@@ -37,7 +37,12 @@ pub fn own_driver() -> Option<PathBuf> {
 }
 
 pub fn own_interposer() -> Option<PathBuf> {
-    library_beside(&env::current_exe().ok()?, INTERPOSER)
+    file_beside(&env::current_exe().ok()?, "lib", INTERPOSER)
+}
+
+/// The MPI program through which the ranks of `slacache doctor` talk.
+pub fn own_relay() -> Option<PathBuf> {
+    file_beside(&env::current_exe().ok()?, "libexec", "slacache-relay")
 }
 
 /// A list for the loader. An empty entry would stand for the current directory.

@@ -1,0 +1,65 @@
+//! The type and options of the mount that a directory is on, without what a bug report must not show.
+
+use std::fs;
+use std::os::fd::AsRawFd;
+use std::path::Path;
+
+use rustix::fs::{Mode, OFlags};
+
+use super::findings::Findings;
+
+/// The options whose values bear on caches, locks and speed. Others may name a user, an address
+/// or a password.
+const SHOWN_VALUES: &str = "vers minorversion proto rsize wsize nconnect acregmin acregmax \
+    acdirmin acdirmax actimeo lookupcache local_lock cache data max_read size sunit swidth stripe";
+
+/// `table` is `/proc/self/mountinfo`, whose fields proc(5) lists.
+fn type_and_options(table: &str, mount_id: &str) -> Option<String> {
+    let line = table.lines().find(|line| line.split(' ').next() == Some(mount_id))?;
+    let (of_mount, of_file_system) = line.split_once(" - ")?;
+    let mut of_file_system = of_file_system.split(' ');
+    let kind = of_file_system.next()?;
+    let mut options = Vec::new();
+    for option in [of_mount.split(' ').nth(5)?, of_file_system.nth(1)?].join(",").split(',') {
+        let shown = match option.split_once('=') {
+            Some((name, _)) if !SHOWN_VALUES.split(' ').any(|it| it == name) => {
+                format!("{name}=...")
+            }
+            _ => option.into(),
+        };
+        if !options.contains(&shown) {
+            options.push(shown);
+        }
+    }
+    Some(format!("{kind}, with {}", options.join(",")))
+}
+
+fn mount_of(directory: &Path) -> Option<String> {
+    let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    let opened = rustix::fs::open(directory, flags, Mode::empty()).ok()?;
+    let facts = fs::read_to_string(format!("/proc/self/fdinfo/{}", opened.as_raw_fd())).ok()?;
+    let mount_id = facts.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim();
+    type_and_options(&String::from_utf8_lossy(&fs::read("/proc/self/mountinfo").ok()?), mount_id)
+}
+
+/// Says nothing of a directory that is missing, which other checks report.
+pub fn describe(findings: &mut Findings, directory: &Path) {
+    if let Some(mount) = mount_of(directory) {
+        findings.ok("mount", format!("{} is on {mount}", directory.display()));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn options_are_shown_without_users_addresses_or_passwords() {
+        let table = "4 1 8:1 / / rw - ext4 /dev/sda1 rw\n\
+            41 4 0:50 / /my\\040data rw,noatime shared:9 - nfs4 server:/x \
+            rw,vers=4.2,hard,local_lock=none,addr=10.0.0.1,password=1234\n";
+        let expected = "nfs4, with rw,noatime,vers=4.2,hard,local_lock=none,addr=...,password=...";
+        assert_eq!(type_and_options(table, "41").as_deref(), Some(expected));
+        assert_eq!(type_and_options(table, "1"), None);
+    }
+}
