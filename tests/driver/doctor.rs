@@ -45,6 +45,43 @@ fn sound_site_has_no_finding_and_is_left_empty() {
 }
 
 #[test]
+fn report_has_what_a_bug_report_needs() {
+    let site = Site::new(1);
+    let lines = findings(&site, &[], &["--home", "/dev/shm"]);
+    let kernel = rustix::system::uname().release().to_string_lossy().into_owned();
+    assert_finds(&lines, "ok version slacache 0.", &kernel);
+    let files = rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap();
+    assert_finds(&lines, "ok limits ulimit -v", &format!("-n {files}; allowed cores "));
+    assert_finds(&lines, "ok mount /dev/shm is on tmpfs", "rw");
+    assert_finds(&lines, "ok home", "home_type=posix, by statfs");
+    let lines = findings(&site, &[("SLACACHE_HOME_TYPE", "nfs")], &["--home", "/dev/shm"]);
+    assert_finds(&lines, "ok home", "home_type=nfs, as it is set; statfs gives posix");
+}
+
+#[test]
+fn batch_script_that_has_launched_no_ranks_gets_the_checks_of_one_host() {
+    let slurm = [("SLURM_JOB_ID", "7"), ("SLURM_PROCID", "0"), ("SLURM_NTASKS", "64")];
+    let site = Site::new(1);
+    let subjects = |variables| -> Vec<_> {
+        let lines = findings(&site, variables, &[]);
+        lines.iter().map(|line| line.split(' ').take(2).collect::<String>()).collect()
+    };
+    assert_eq!(subjects(&slurm), subjects(&[]));
+}
+
+#[test]
+fn with_no_mpi_rank_0_says_why_and_checks_its_host_and_the_others_are_silent() {
+    let site = Site::new(1);
+    let lines = findings(&site, &[("PMI_RANK", "0"), ("PMI_SIZE", "2")], &[]);
+    assert_finds(&lines, "warning mpi only this host is checked", "make interposer");
+    assert_finds(&lines, "ok ssd_dirs", "free");
+    let mut other = Command::new(env!("CARGO_BIN_EXE_slacache"));
+    let other = other.env_clear().envs([("PMI_RANK", "1"), ("PMI_SIZE", "2")]).arg("doctor");
+    let output = other.output().unwrap();
+    assert!(output.status.success() && output.stdout.is_empty(), "{output:?}");
+}
+
+#[test]
 fn each_bad_variable_is_named() {
     let site = Site::new(2);
     fs::create_dir(site.path("other")).unwrap();

@@ -49,6 +49,9 @@ impl Report {
         }
         if !self.to_use.is_empty() {
             say("\n# The settings to use")?;
+            if self.findings.problems() > 0 {
+                say("# They may not cure every problem above, so check again with them.")?;
+            }
         }
         self.to_use.iter().try_for_each(|line| say(printable(line)))
     }

@@ -4,6 +4,7 @@
 mod cluster;
 mod concurrent;
 mod datatypes;
+mod doctor;
 mod end_of_file;
 mod errors;
 mod external32;

@@ -34,6 +34,7 @@ const USERS_SESSION: &str = r#"
     mpiexec -n 2 ./padded slacache:fortran.out
     mpiexec -n 2 slacache run ./vector vector.out
     slacache status
+    mpiexec -n 2 slacache doctor | grep '2 rank(s) form'
 "#;
 
 /// The README's first example, from a directory whose name has a space.
@@ -44,6 +45,8 @@ const INTERPOSER_SESSION: &str = r#"
     slacache doctor --program simulation
     mpiexec.openmpi --allow-run-as-root --oversubscribe --mca oob_tcp_if_include lo \
         --mca btl self,vader -n 4 slacache run ./simulation btio --edge 24 --dumps 40 btio.out
+    mpiexec.openmpi --allow-run-as-root --oversubscribe --mca oob_tcp_if_include lo \
+        --mca btl self,vader -n 2 slacache doctor | grep '2 rank(s) form'
 "#;
 
 /// `None` if the checkout cannot be hidden here.

@@ -65,7 +65,7 @@ impl Advice {
             );
         }
         if lines.is_empty() {
-            lines.push("# The defaults: nothing needs to be set.".into());
+            lines.push("# The defaults.".into());
         }
         lines
     }

@@ -103,7 +103,9 @@ fn name(ring: &mut Ring<'_>) -> Result<Option<Seen>> {
         if exists(&path)? {
             return Ok(Seen::Plainly);
         }
-        // No lock reaches a name. But a client must ask the server before it can create one.
+        // No lock reaches a name. But a client asks the server when it opens the directory, and
+        // before it creates the name.
+        drop(path.parent().map(std::fs::File::open));
         let is_cured = !it.create(path.clone(), b"")? && exists(&path)?;
         Ok(if is_cured { Seen::WithCare } else { Seen::Never })
     })

@@ -1,8 +1,8 @@
 //! Takes the hosts through the steps of a test in one directory, with a barrier after each.
 //!
 //! The hosts form a ring. Each has files of its own, and is the second user of those of the host
-//! before it. So a host's work does not grow with their number. A host that fails, and a rank
-//! that does not test, skips the steps and still joins the barriers.
+//! before it. So a host's work does not grow with their number. Once a host has failed, all skip
+//! the steps that are left, as a rank that does not test always does. They still join the barriers.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -73,6 +73,7 @@ pub struct Ring<'a> {
     /// `None` on a rank that does not test, and after a step that never returned.
     member: Option<Member>,
     failure: Option<Error>,
+    has_any_failed: bool,
 }
 
 impl<'a> Ring<'a> {
@@ -92,7 +93,7 @@ impl<'a> Ring<'a> {
             node_before: *nodes.iter().rfind(|&&it| it < node).or(nodes.last()).unwrap_or(&node),
             ..Member::default()
         });
-        Ok((Ring { relay, member, failure: None }, nodes))
+        Ok((Ring { relay, member, failure: None, has_any_failed: false }, nodes))
     }
 
     fn attempt<T: Send + 'static>(
@@ -116,8 +117,9 @@ impl<'a> Ring<'a> {
     ) -> Result<Option<T>> {
         let act =
             |member: &mut Member| act(member).context("use a test file in", &member.directory);
-        let outcome = if self.failure.is_none() { self.attempt(act) } else { None };
-        self.relay.barrier().map(|()| outcome)
+        let outcome = if self.has_any_failed { None } else { self.attempt(act) };
+        self.has_any_failed = !self.relay.all_gather(self.failure.as_ref().map(drop))?.is_empty();
+        Ok(outcome)
     }
 
     /// Collective. Removes this host's files, even if the other ranks are lost, and returns its

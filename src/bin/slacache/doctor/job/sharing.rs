@@ -158,7 +158,7 @@ pub fn judge_home(
     if let Some((fault, hosts)) = tested.judge_locks(findings) {
         let text = format!(
             "{fault}, so atomic mode, shared pointers and data sieving are unsafe between hosts, \
-             as with ufs:; {}, and until then give the hint romio_ds_write=disable",
+             as with ufs:, and every close drains; {}, and until then give the hint romio_ds_write=disable",
             how_to_share_locks(tested.kind)
         );
         findings.add_for(&hosts, Verdict::Warning, "locks", text);
