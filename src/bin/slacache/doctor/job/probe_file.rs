@@ -1,24 +1,20 @@
-//! A file that two hosts use in a test, plainly or under `fcntl` locks as ROMIO's `ad_nfs` does.
+//! A file that two hosts use in a test, in the way that the driver would under some `home_type`.
 
 use std::fs::{File, OpenOptions};
 use std::io;
-use std::ops::Range;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
-use rustix::fs::{Advice, fadvise};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    Plain,
-    /// Each call locks its bytes. A client then checks its cache first, and flushes it afterwards.
-    Locked,
-}
+use rustix::fs::{Advice, FlockOperation, fadvise, fcntl_lock};
+use rustix::io::Errno;
+use slacache::extent::Extent;
+use slacache::settings::HomeType;
+use slacache::store::file_system::{self, FileSystem};
 
 pub struct ProbeFile {
     file: File,
-    access: Access,
+    /// The driver's own calls, so that what cures a test also cures a job.
+    file_system: &'static dyn FileSystem,
 }
 
 /// Others may be able to write the directory, so a link is refused.
@@ -35,63 +31,35 @@ impl ProbeFile {
         file.write_all_at(content, 0).and_then(|()| file.sync_all())
     }
 
-    pub fn open(path: &Path, access: Access) -> io::Result<ProbeFile> {
-        Ok(ProbeFile { file: private_file().open(path)?, access })
+    /// As `Posix` its calls are plain, and as `Nfs` they take locks as ROMIO's `ad_nfs` does.
+    pub fn open(path: &Path, home_type: HomeType) -> io::Result<ProbeFile> {
+        Ok(ProbeFile { file: private_file().open(path)?, file_system: file_system::of(home_type) })
     }
 
-    /// Never waits for another's lock.
-    fn set_lock(&self, kind: libc::c_int, bytes: &Range<u64>) -> io::Result<()> {
-        let lock = libc::flock {
-            l_type: kind as _,
-            l_whence: libc::SEEK_SET as _,
-            l_start: bytes.start as _,
-            l_len: (bytes.end - bytes.start) as _,
-            l_pid: 0,
-        };
-        // SAFETY: the descriptor is open, and `F_SETLK` only reads the structure.
-        match unsafe { libc::fcntl(self.file.as_raw_fd(), libc::F_SETLK, &lock) } {
-            0 => Ok(()),
-            _ => Err(io::Error::last_os_error()),
-        }
-    }
-
-    /// Locks the first byte until the close. It is false if another process has that lock.
+    /// Locks it until the close. It is false if another process has the lock.
     pub fn try_lock(&self) -> io::Result<bool> {
-        match self.set_lock(libc::F_WRLCK, &(0..1)) {
-            Err(it) if matches!(it.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => Ok(false),
-            outcome => outcome.map(|()| true),
+        match fcntl_lock(&self.file, FlockOperation::NonBlockingLockExclusive) {
+            Err(Errno::AGAIN | Errno::ACCESS) => Ok(false),
+            outcome => Ok(outcome.map(|()| true)?),
         }
-    }
-
-    fn with_access<T>(
-        &self,
-        kind: libc::c_int,
-        bytes: Range<u64>,
-        call: impl FnOnce(&File) -> io::Result<T>,
-    ) -> io::Result<T> {
-        if self.access == Access::Plain {
-            return call(&self.file);
-        }
-        self.set_lock(kind, &bytes)?;
-        let outcome = call(&self.file);
-        self.set_lock(libc::F_UNLCK, &bytes).and(outcome)
     }
 
     /// Up to `len` bytes from the start.
     pub fn read(&self, len: usize) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; len];
-        let len = self.with_access(libc::F_RDLCK, 0..len as u64, |it| it.read_at(&mut bytes, 0))?;
+        self.file_system.revalidate(&self.file, Extent::new(0, len as u64));
+        let len = self.file.read_at(&mut bytes, 0)?;
         bytes.truncate(len);
         Ok(bytes)
     }
 
     pub fn write(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        let range = offset..offset + bytes.len() as u64;
-        self.with_access(libc::F_WRLCK, range, |file| file.write_all_at(bytes, offset))
+        let run = Extent::new(offset, bytes.len() as u64);
+        self.file_system.writing(&self.file, [run], || self.file.write_all_at(bytes, offset))
     }
 
     pub fn size(&self) -> io::Result<u64> {
-        self.with_access(libc::F_RDLCK, 0..1, |file| Ok(file.metadata()?.len()))
+        Ok(self.file_system.metadata(&self.file)?.len())
     }
 
     pub fn sync(&self) -> io::Result<()> {

@@ -5,8 +5,9 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use slacache::error::Result;
+use slacache::settings::HomeType;
+use slacache::store::file_system;
 
-use super::probe_file::Access;
 use super::ring::{Member, Ring};
 use crate::doctor::relay::Relay;
 
@@ -29,8 +30,8 @@ pub enum Locks {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Seen {
     Plainly,
-    /// Only with the care that `home_type=nfs` takes.
-    WithCare,
+    /// Only with the calls of `home_type=nfs`.
+    AsNfs,
     Never,
 }
 
@@ -74,16 +75,16 @@ fn identity(ring: &mut Ring<'_>, first: usize, own: &mut Observation) -> Result<
 }
 
 /// Gives each host a page-long file, and opens it there and on the next host.
-fn prepare(ring: &mut Ring<'_>, test: &str, access: Access) -> Result<String> {
-    let name = format!("{test}-{access:?}");
+fn prepare(ring: &mut Ring<'_>, test: &str, home_type: HomeType) -> Result<String> {
+    let name = format!("{test}-{home_type:?}");
     let [to_create, to_open] = [name.clone(), name.clone()];
     ring.step(move |it| it.create(it.own_path(&to_create), &OLD))?;
-    ring.step(move |it| it.open(&to_open, access))?;
+    ring.step(move |it| it.open(&to_open, home_type))?;
     Ok(name)
 }
 
 fn locks(ring: &mut Ring<'_>) -> Result<Option<Locks>> {
-    prepare(ring, "locks", Access::Plain)?;
+    prepare(ring, "locks", HomeType::Posix)?;
     let first = ring.step(|it| Ok(it.own().try_lock()))?;
     let second = ring.step(|it| Ok(it.others().try_lock()))?;
     Ok(first.zip(second).map(|pair| match pair {
@@ -103,40 +104,37 @@ fn name(ring: &mut Ring<'_>) -> Result<Option<Seen>> {
         if exists(&path)? {
             return Ok(Seen::Plainly);
         }
-        // No lock reaches a name. But a client asks the server when it opens the directory, and
-        // before it creates the name.
-        drop(path.parent().map(std::fs::File::open));
-        let is_cured = !it.create(path.clone(), b"")? && exists(&path)?;
-        Ok(if is_cured { Seen::WithCare } else { Seen::Never })
+        file_system::of(HomeType::Nfs).revalidate_name(&path);
+        Ok(if exists(&path)? { Seen::AsNfs } else { Seen::Never })
     })
 }
 
 /// Bytes that were read before the other host changed them, after MPI's sync, barrier and sync.
-fn bytes(ring: &mut Ring<'_>, access: Access) -> Result<Option<bool>> {
-    prepare(ring, "bytes", access)?;
+fn bytes(ring: &mut Ring<'_>, home_type: HomeType) -> Result<Option<bool>> {
+    prepare(ring, "bytes", home_type)?;
     ring.step(|it| it.others().read(PAGE))?;
     ring.step(|it| it.own().write(&NEW, 0).and_then(|()| it.own().sync()))?;
     ring.step(|it| Ok(it.others().sync().and_then(|()| it.others().read(PAGE))? == NEW))
 }
 
 /// The same for the size.
-fn size(ring: &mut Ring<'_>, access: Access) -> Result<Option<bool>> {
-    prepare(ring, "size", access)?;
+fn size(ring: &mut Ring<'_>, home_type: HomeType) -> Result<Option<bool>> {
+    prepare(ring, "size", home_type)?;
     ring.step(|it| it.others().size())?;
     ring.step(|it| it.own().write(&NEW, PAGE as u64).and_then(|()| it.own().sync()))?;
     ring.step(|it| Ok(it.others().sync().and_then(|()| it.others().size())? == 2 * PAGE as u64))
 }
 
 /// A client that writes back a whole cached page undoes another's write to that page.
-fn neighbours(ring: &mut Ring<'_>, access: Access) -> Result<Option<bool>> {
-    let name = prepare(ring, "neighbours", access)?;
+fn neighbours(ring: &mut Ring<'_>, home_type: HomeType) -> Result<Option<bool>> {
+    let name = prepare(ring, "neighbours", home_type)?;
     let [left, right] = NEIGHBOURS;
     ring.step(|it| it.own().read(PAGE).and_then(|_| it.others().read(PAGE)))?;
     ring.step(|it| it.own().write(left, 0))?;
     ring.step(|it| it.others().write(right, left.len() as u64))?;
     ring.step(|it| it.own().sync())?;
     ring.step(|it| it.others().sync())?;
-    ring.step(move |it| it.open(&name, access))?;
+    ring.step(move |it| it.open(&name, home_type))?;
     // The host that wrote last has the page that the server has, even if it trusts its cache.
     ring.step(|it| {
         it.others().drop_cache();
@@ -144,29 +142,25 @@ fn neighbours(ring: &mut Ring<'_>, access: Access) -> Result<Option<bool>> {
     })
 }
 
-/// Runs `test` plainly, and again under locks if `has_locks`.
+/// Runs `test` plainly, and again under locks.
 fn both_ways(
     ring: &mut Ring<'_>,
-    has_locks: bool,
-    test: fn(&mut Ring<'_>, Access) -> Result<Option<bool>>,
+    test: fn(&mut Ring<'_>, HomeType) -> Result<Option<bool>>,
 ) -> Result<Option<Seen>> {
-    let plainly = test(ring, Access::Plain)?;
-    let locked = if has_locks { test(ring, Access::Locked)? } else { plainly };
+    let (plainly, locked) = (test(ring, HomeType::Posix)?, test(ring, HomeType::Nfs)?);
     Ok(plainly.zip(locked).map(|pair| match pair {
         (true, _) => Seen::Plainly,
-        (false, true) => Seen::WithCare,
+        (false, true) => Seen::AsNfs,
         (false, false) => Seen::Never,
     }))
 }
 
 fn coherence(ring: &mut Ring<'_>) -> Result<Option<Coherence>> {
     let locks = locks(ring)?;
-    let lacks_locks = matches!(locks, Some(Locks::Unsupported(_)));
-    let has_locks = ring.relay.all_gather(lacks_locks.then_some(()))?.is_empty();
     let name = name(ring)?;
-    let bytes = both_ways(ring, has_locks, bytes)?;
-    let size = both_ways(ring, has_locks, size)?;
-    let neighbours = both_ways(ring, has_locks, neighbours)?;
+    let bytes = both_ways(ring, bytes)?;
+    let size = both_ways(ring, size)?;
+    let neighbours = both_ways(ring, neighbours)?;
     Ok(locks.zip(name).zip(bytes).zip(size).zip(neighbours).map(
         |((((locks, name), bytes), size), neighbours)| Coherence {
             locks,

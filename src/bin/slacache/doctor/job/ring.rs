@@ -8,8 +8,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use slacache::error::{Context, Error, Result, optional};
+use slacache::settings::HomeType;
 
-use super::probe_file::{Access, ProbeFile};
+use super::probe_file::ProbeFile;
 use super::time_limit::{TIME_LIMIT, within};
 use crate::doctor::relay::Relay;
 
@@ -52,10 +53,10 @@ impl Member {
     }
 
     /// Closes the files that were open.
-    pub fn open(&mut self, name: &str, access: Access) -> io::Result<()> {
+    pub fn open(&mut self, name: &str, home_type: HomeType) -> io::Result<()> {
         self.open = None;
-        let own = ProbeFile::open(&self.own_path(name), access)?;
-        self.open = Some([own, ProbeFile::open(&self.others_path(name), access)?]);
+        let own = ProbeFile::open(&self.own_path(name), home_type)?;
+        self.open = Some([own, ProbeFile::open(&self.others_path(name), home_type)?]);
         Ok(())
     }
 

@@ -9,8 +9,10 @@ use super::probes::{Coherence, Locks, Observation, Seen};
 use crate::doctor::findings::{Findings, Verdict};
 use crate::doctor::storage::Home;
 
+type Test = fn(&Coherence) -> Seen;
+
 /// Each test of visibility, with the words for its failure.
-const VISIBILITY: [(fn(&Coherence) -> Seen, &str); 4] = [
+const VISIBILITY: [(Test, &str); 4] = [
     (|it| it.name, "misses a new name that it had looked up before"),
     (|it| it.bytes, "reads old bytes after another's write and sync"),
     (|it| it.size, "keeps a file's old size after another's write and sync"),
@@ -115,7 +117,7 @@ impl Tested<'_> {
             let hosts = self.hosts_that_found(|it| test(it) != Seen::Plainly);
             let is_cured = self.hosts_that_found(|it| test(it) == Seen::Never).is_empty();
             if !hosts.is_empty() {
-                let worst = if is_cured { Seen::WithCare } else { Seen::Never };
+                let worst = if is_cured { Seen::AsNfs } else { Seen::Never };
                 faults.push((format!("in {shown}, a host {fault}"), worst, hosts));
             }
         }
@@ -158,7 +160,8 @@ pub fn judge_home(
     if let Some((fault, hosts)) = tested.judge_locks(findings) {
         let text = format!(
             "{fault}, so atomic mode, shared pointers and data sieving are unsafe between hosts, \
-             as with ufs:, and every close drains; {}, and until then give the hint romio_ds_write=disable",
+             as with ufs:, and jobs on several hosts fall back to drain=sync; \
+             {}, and until then give the hint romio_ds_write=disable",
             how_to_share_locks(tested.kind)
         );
         findings.add_for(&hosts, Verdict::Warning, "locks", text);
@@ -303,7 +306,7 @@ mod tests {
 
     #[test]
     fn caches_that_locks_cure_are_a_problem_until_home_type_is_nfs() {
-        let observations = shared(Coherence { bytes: Seen::WithCare, ..SOUND });
+        let observations = shared(Coherence { bytes: Seen::AsNfs, ..SOUND });
         let (findings, advice) = of_home(&observations, HomeType::Posix);
         findings.assert_has("Problem visibility", &["old bytes", "set home_type=nfs", "[b]"]);
         assert_eq!(advice, Advice { home_type: Some(HomeType::Nfs), ..Advice::default() });
@@ -361,7 +364,7 @@ mod tests {
 
     #[test]
     fn shared_flash_with_client_caches_or_no_locks_is_unfit() {
-        let cached = shared(Coherence { name: Seen::WithCare, ..SOUND });
+        let cached = shared(Coherence { name: Seen::AsNfs, ..SOUND });
         let no_locks = shared(Coherence { locks: Locks::Unsupported("ENOSYS".into()), ..SOUND });
         let (findings, unfit) = of_flash(&cached, &no_locks);
         findings.assert_has("Problem visibility in /0", &["new name", "local flash"]);
