@@ -66,7 +66,8 @@ static char *gather(const char *mine, int length, int size, int *total)
         *total += lengths[rank];
     }
     char *all = allocate(*total);
-    MPI_Igatherv(mine, length, MPI_BYTE, all, lengths, starts, MPI_BYTE, 0, MPI_COMM_WORLD, &request);
+    MPI_Igatherv(mine, length, MPI_BYTE, all, lengths, starts, MPI_BYTE, 0, MPI_COMM_WORLD,
+                 &request);
     finish(&request);
     free(lengths);
     free(starts);

@@ -1,4 +1,4 @@
-//! The type and options of the mount that a directory is on, without what a bug report must not show.
+//! The type and options of the mount that a directory is on, as far as a bug report may show them.
 
 use std::fs;
 use std::os::fd::AsRawFd;

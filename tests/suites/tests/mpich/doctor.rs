@@ -1,4 +1,4 @@
-//! `slacache doctor` under a real mpiexec: it finds what the hosts share, and each fault that is set up.
+//! `slacache doctor` under a real mpiexec: it finds what hosts share, and each fault that is set up.
 
 use std::fs;
 use std::path::Path;
@@ -37,7 +37,7 @@ impl Report {
         self.0.iter().filter(|finding| finding.verdict == "problem").count()
     }
 
-    /// Asserts that just one finding has this verdict and subject, and these words. Returns its hosts.
+    /// Asserts that just one finding has this verdict, subject and words. Returns its hosts.
     #[track_caller]
     fn one(&self, verdict_and_subject: &str, words: &str) -> &[String] {
         let is_it = |it: &&Finding| {
@@ -185,7 +185,8 @@ fn one_ranks_own_settings_and_missing_home_are_named_and_hold_up_nobody() {
         return;
     }
     let scratch = Scratch::default();
-    let script = "case $r in 1) cd ssd0;; 2) unset SLACACHE_SSD_DIRS;; 3) export SLACACHE_MEMORY=lots;; esac";
+    let script = "case $r in 1) cd ssd0;; 2) unset SLACACHE_SSD_DIRS;;
+        3) export SLACACHE_MEMORY=lots;; esac";
     let job = on_hosts(&scratch, &Mpi::default(), 4, 3).ssd_tier().args(["--home", "ssd1"]);
     let report = Report::of(after(job, script));
     assert_eq!(report.one("problem home", "cannot write in ssd1"), hosts([1]));
@@ -213,7 +214,8 @@ fn host_that_fails_midway_stops_the_tests_and_no_fault_is_made_up() {
 
 const FULL_DISK: &str = "
     ssize_t pwrite64(int file, const void *bytes, size_t count, off64_t offset) {
-        return offset < 4096 ? syscall(SYS_pwrite64, file, bytes, count, offset) : (errno = ENOSPC, -1);
+        errno = ENOSPC;
+        return offset < 4096 ? syscall(SYS_pwrite64, file, bytes, count, offset) : -1;
     }";
 
 const FAST_CLOCK: &str = "

@@ -1,4 +1,4 @@
-//! The settings to use, as lines for a shell: rank 0's own, with the changes that the tests call for.
+//! The settings to use, as lines for a shell: rank 0's own, changed as the tests call for.
 
 use std::path::PathBuf;
 
@@ -53,10 +53,10 @@ impl Advice {
             }
         }
         if self.no_sieving {
-            lines.push("# Use no atomic mode or shared pointers between hosts. Give this hint at each open,".into());
-            lines.push(
-                "# or as a line of the file that ROMIO_HINTS names: romio_ds_write disable".into(),
-            );
+            lines.push("# Use no atomic mode or shared pointers between hosts.".into());
+            lines.push("# Give each open the hint romio_ds_write=disable,".into());
+            lines
+                .push("# or add to the file that ROMIO_HINTS names: romio_ds_write disable".into());
         }
         if self.is_incurable {
             lines.push(

@@ -126,7 +126,10 @@ impl<'a> Ring<'a> {
     /// Collective. Removes this host's files, even if the other ranks are lost, and returns its
     /// first failure.
     pub fn dissolve(mut self, outcome: Result<()>) -> Result<Option<Error>> {
-        self.attempt(|member| Ok(drop(member.open.take())));
+        self.attempt(|member| {
+            member.open = None;
+            Ok(())
+        });
         // NFS would keep a file that is still open under another name.
         let outcome = outcome.and_then(|()| self.relay.barrier());
         self.attempt(|member| {
