@@ -198,8 +198,22 @@ impl Access {
     }
 
     fn open_anew(&self, creation: OFlags) -> Result<File> {
-        let route = self.handle.as_ref().map_or_else(|| self.path.clone(), descriptor::alias);
-        let open = |access: OFlags| open_fresh(&route, access | creation);
+        let Some(handle) = &self.handle else { return self.open_at(&self.path, creation) };
+        // Tools such as Darshan know a file by the name that it was opened by.
+        let is_it = |found: std::io::Result<Metadata>| {
+            let identity = |it: Metadata| (it.dev(), it.ino());
+            found.map(identity).is_ok_and(|it| handle.metadata().map(identity).ok() == Some(it))
+        };
+        let named =
+            is_it(self.path.metadata()).then(|| self.open_at(&self.path, OFlags::empty()).ok());
+        match named.flatten().filter(|file| is_it(file.metadata())) {
+            Some(file) => Ok(file),
+            None => self.open_at(&descriptor::alias(handle), creation),
+        }
+    }
+
+    fn open_at(&self, route: &Path, creation: OFlags) -> Result<File> {
+        let open = |access: OFlags| open_fresh(route, access | creation);
         // Filling gaps reads the file, and a shared lock needs the right to.
         let descriptor = match self.flags {
             OFlags::WRONLY => match open(OFlags::RDWR) {

@@ -52,6 +52,8 @@ pub fn check_area(area: &Path) -> Result<()> {
     if metadata.uid() != rustix::process::geteuid().as_raw() {
         return Err(Error::about(area, format!("belongs to user {}", metadata.uid())));
     }
+    // Another host may have made files there that this one has looked for in vain.
+    file_system::holding(area).revalidate_name(&area.join("any"));
     if metadata.mode() & 0o077 != 0 {
         fs::set_permissions(area, fs::Permissions::from_mode(0o700)).context("protect", area)?;
     }

@@ -34,6 +34,16 @@ impl FileSystem for Beegfs {
         Some(0x1983_0326)
     }
 
+    /// Each mount shows its settings in a directory of its own. All of them must agree.
+    fn has_global_locks(&self, _file: &File) -> bool {
+        let mounts = std::fs::read_dir("/proc/fs/beegfs").into_iter().flatten().flatten();
+        let configs =
+            mounts.filter_map(|it| std::fs::read_to_string(it.path().join("config")).ok());
+        let is_on =
+            |config: String| config.lines().any(|line| line == "tuneUseGlobalFileLocks = 1");
+        configs.map(is_on).reduce(|all, one| all && one).unwrap_or(false)
+    }
+
     /// `st_blksize` is only a setting of the client, but its default is the default chunk size.
     fn layout(&self, file: &File, metadata: &Metadata) -> Option<HomeLayout> {
         stripe_info(file)

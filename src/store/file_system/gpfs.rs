@@ -12,6 +12,10 @@ impl FileSystem for Gpfs {
         Some(0x4750_4653)
     }
 
+    fn has_global_locks(&self, _file: &File) -> bool {
+        true
+    }
+
     /// A file's blocks go round all disks of its pool, and `stat` does not say how many those are.
     fn layout(&self, _file: &File, metadata: &Metadata) -> Option<HomeLayout> {
         HomeLayout::uniform(metadata.blksize(), 0)

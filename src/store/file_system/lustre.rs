@@ -15,7 +15,7 @@ use std::os::fd::AsRawFd;
 use rustix::fs::OFlags;
 use rustix::ioctl::{Opcode, opcode};
 
-use super::{Create, FileSystem, HomeLayout, StripeHints};
+use super::{Create, FileSystem, HomeLayout, StripeHints, mount};
 use crate::error::Result;
 use crate::logging;
 use crate::store::descriptor;
@@ -109,6 +109,10 @@ pub struct Lustre;
 impl FileSystem for Lustre {
     fn magic(&self) -> Option<u32> {
         Some(0x0bd0_0bd0)
+    }
+
+    fn has_global_locks(&self, file: &File) -> bool {
+        mount::options(file).is_some_and(|options| options.iter().any(|option| option == "flock"))
     }
 
     /// After a refusal the file has no layout. The next open for writing, which does not delay,

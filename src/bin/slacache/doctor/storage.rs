@@ -55,7 +55,7 @@ impl Home {
 }
 
 fn show_layout(components: impl Iterator<Item = Component>) -> String {
-    let show = |Component { start, stripe, servers }| {
+    let show = |Component { start, stripe, servers, .. }| {
         let from = if start > 0 { format!("from {}, ", show_size(start)) } else { String::new() };
         let over = if servers > 0 { format!(" over {servers} server(s)") } else { String::new() };
         format!("{from}stripes of {}{over}", show_size(stripe))

@@ -98,7 +98,8 @@ impl Job<'_> {
             observations,
             names,
         });
-        sharing::judge_flash(findings, &mut advice, &tested.collect::<Vec<_>>());
+        let is_nfs_given = settings.home_type == Some(HomeType::Nfs);
+        sharing::judge_flash(findings, &mut advice, &tested.collect::<Vec<_>>(), is_nfs_given);
         Ok(advice)
     }
 }

@@ -185,7 +185,11 @@ pub fn judge_home(
 }
 
 /// Returns its shape, if the SSD tier can use it.
-fn judge_flash_directory(findings: &mut Findings, tested: &Tested<'_>) -> Option<Shape> {
+fn judge_flash_directory(
+    findings: &mut Findings,
+    tested: &Tested<'_>,
+    is_nfs_given: bool,
+) -> Option<Shape> {
     let (shape, shown) =
         (tested.shape(findings, "flash", Verdict::Problem)?, tested.path.display());
     let all = tested.hosts(|_| true);
@@ -218,20 +222,32 @@ fn judge_flash_directory(findings: &mut Findings, tested: &Tested<'_>) -> Option
             }
         }
     }
-    let faults = tested.judge_visibility(findings);
-    for (fault, _, hosts) in &faults {
-        let how = how_to_stop_caching(tested.kind);
-        let text = format!("{fault}; no setting cures that on flash, so {how}, or use local flash");
-        findings.add_for(hosts, Verdict::Problem, "visibility", text);
+    let mut is_fit = true;
+    for (fault, worst, hosts) in tested.judge_visibility(findings) {
+        let (verdict, cure) =
+            match worst == Seen::AsNfs && (is_nfs_given || tested.kind == HomeType::Nfs) {
+                true => (Verdict::Ok, "it is treated as NFS, which cures that".into()),
+                false => (
+                    Verdict::Problem,
+                    format!("{}, or use local flash", how_to_stop_caching(tested.kind)),
+                ),
+            };
+        is_fit &= verdict == Verdict::Ok;
+        findings.add_for(&hosts, verdict, "visibility", format!("{fault}; {cure}"));
     }
-    faults.is_empty().then_some(shape)
+    is_fit.then_some(shape)
 }
 
-/// Judges all of `ssd_dirs`.
-pub fn judge_flash(findings: &mut Findings, advice: &mut Advice, directories: &[Tested<'_>]) {
+/// Judges all of `ssd_dirs`. A job that is given `home_type=nfs` treats them as NFS too.
+pub fn judge_flash(
+    findings: &mut Findings,
+    advice: &mut Advice,
+    directories: &[Tested<'_>],
+    is_nfs_given: bool,
+) {
     let (mut shared, mut local) = (Vec::<PathBuf>::new(), Vec::<PathBuf>::new());
     for tested in directories.iter().filter(|tested| !tested.observations.is_empty()) {
-        match judge_flash_directory(findings, tested) {
+        match judge_flash_directory(findings, tested, is_nfs_given) {
             Some(Shape::Shared) => shared.push(tested.path.into()),
             Some(_) => local.push(tested.path.into()),
             None => advice.unfit_flash.push(tested.path.into()),
@@ -293,7 +309,12 @@ mod tests {
 
     fn of_flash(first: &[Observation], second: &[Observation]) -> (Findings, Vec<PathBuf>) {
         let (mut findings, mut advice) = Default::default();
-        judge_flash(&mut findings, &mut advice, &[tested("/0", first), tested("/1", second)]);
+        judge_flash(
+            &mut findings,
+            &mut advice,
+            &[tested("/0", first), tested("/1", second)],
+            false,
+        );
         (findings, advice.unfit_flash)
     }
 
@@ -345,6 +366,16 @@ mod tests {
         let (findings, advice) = of_home(&observations, HomeType::Posix);
         let expected = "Problem home the tests between hosts stopped: disk full [a]";
         assert_eq!((findings.lines(), advice), (vec![expected.into()], Advice::default()));
+    }
+
+    #[test]
+    fn flash_behind_caches_is_fit_only_if_it_is_treated_as_nfs() {
+        let observations = shared(Coherence { bytes: Seen::AsNfs, ..SOUND });
+        for (is_nfs_given, unfit) in [(false, 1), (true, 0)] {
+            let (mut findings, mut advice): (Findings, Advice) = Default::default();
+            judge_flash(&mut findings, &mut advice, &[tested("/0", &observations)], is_nfs_given);
+            assert_eq!((findings.problems(), advice.unfit_flash.len()), (unfit, unfit));
+        }
     }
 
     #[test]

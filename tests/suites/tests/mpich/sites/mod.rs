@@ -1,8 +1,9 @@
-//! Jobs on file systems that are less coherent than a local disk. Most clients here are imitated.
+//! Jobs among a real site's file systems and tools. Most of those are imitated here.
 
 mod caching_gluster;
 mod local_locks;
 mod nfs;
+mod tracing_tools;
 mod whole_seconds;
 
 use std::fs;

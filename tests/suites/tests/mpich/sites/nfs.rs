@@ -90,6 +90,20 @@ fn hosts_keep_their_parts_in_one_job_marker_and_adopt_them() {
     }
 }
 
+#[test]
+fn shared_flash_behind_the_same_clients_passes_data_from_host_to_host() {
+    let Some(clients) = Clients::start(Quirks::NFS) else { return };
+    for version in 1..=4 {
+        let read =
+            if version > 1 { format!("read 0 300000 {};", version - 1) } else { String::new() };
+        let steps = format!("open; {read} write 0 300000 {version}; close");
+        let job = lazy(told(scripted(&clients, On::Host(version % 2), &steps)));
+        let outcome = job.setting("ssd_dirs", clients.shared_flash()).run();
+        assert_eq!(assert_unharmed(&outcome).stderr, "");
+        assert!(fs::read(clients.path("data")).unwrap().is_empty(), "the data stays on flash");
+    }
+}
+
 fn model<'a>(clients: &'a Clients, driver: &str, seed: usize) -> Job<'a> {
     let job = told(clients.job(&Program::c("model"), 3)).args(["--steps", "80"]);
     model::with_arguments(job, driver, &clients.path("data"), seed)
