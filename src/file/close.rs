@@ -158,6 +158,7 @@ impl File {
             // Another program may write as soon as one rank has returned.
             self.team.barrier();
         }
+        store.home.refresh_client();
         if failed != 0 {
             outcome = self.comm().agree(outcome);
         }

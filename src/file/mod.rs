@@ -342,6 +342,7 @@ impl File {
                 false => store.home.identify().and_then(|home| recovery::catch_up(&home)),
             };
             let synced = self.cluster.sync();
+            store.home.refresh_client();
             self.cache.forget();
             synced.and(caught_up)
         })

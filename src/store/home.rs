@@ -337,6 +337,14 @@ impl Home {
         Ok(())
     }
 
+    /// For the end of a sync or close. Another node may have sent this rank's writes home, and the
+    /// program must find them if it reads the file without MPI.
+    pub fn refresh_client(&self) {
+        if let Some(file) = self.descriptor().ok().filter(|_| self.is_written_back) {
+            self.file_system.revalidate(file, Extent::new(0, Extent::USABLE));
+        }
+    }
+
     /// A rank's own write of the sorted `pieces`. It skips the gaps between them.
     pub fn write(&self, pieces: &[Piece<'_>]) -> Result<()> {
         let write = || self.writing_through(pieces, || self.write_in_order(pieces, &|_| {}));

@@ -10,7 +10,6 @@
 #include <spawn.h>
 #include <sys/wait.h>
 
-#include "../stored.h"
 #include "image.h"
 #include "perform.h"
 
@@ -33,7 +32,7 @@ static void export(char *tool, char *path)
 static void check_closed_file(const Script *script, const char *path)
 {
     uint8_t *data = allocate(script->final_size + 1);
-    FILE *file = open_as_stored(path);
+    FILE *file = fopen(path, "rb");
     CHECK(file != NULL);
     int64_t size = fread(data, 1, script->final_size + 1, file);
     fclose(file);

@@ -10,8 +10,6 @@
 #include <string.h>
 #include <sys/wait.h>
 
-#include "../stored.h"
-
 #include "draw.h"
 #include "run.h"
 
@@ -82,7 +80,7 @@ void image_compare_home(void)
 {
     static uint8_t chunk[1 << 18];
     int64_t at = 0, length;
-    FILE *home = run.exporter ? open_export() : open_as_stored(run.home);
+    FILE *home = run.exporter ? open_export() : fopen(run.home, "rb");
     if (!home)
         fail("%s: %s", run.home, strerror(errno));
     for (; (length = fread(chunk, 1, sizeof chunk, home)) > 0; at += length)

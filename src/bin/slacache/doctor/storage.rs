@@ -211,8 +211,8 @@ mod tests {
 
     #[test]
     fn layout_is_shown_component_by_component() {
-        let first = Component { start: 0, stripe: 1 << 20, servers: 1 };
-        let second = Component { start: 1 << 30, stripe: 4 << 20, servers: 0 };
+        let first = Component { start: 0, stripe: 1 << 20, servers: 1, first_server: None };
+        let second = Component { start: 1 << 30, stripe: 4 << 20, servers: 0, first_server: None };
         let shown = show_layout([first, second].into_iter());
         assert_eq!(shown, "stripes of 1M over 1 server(s); from 1G, stripes of 4M");
     }

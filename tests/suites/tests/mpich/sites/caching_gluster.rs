@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use slacache_suites::installation::{driver, installed};
-use slacache_suites::{Cluster, Flash, Job, Outcome, Program, Scratch};
+use slacache_suites::{Cluster, Flash, Job, Outcome, Program, Scratch, run};
 
 use crate::model;
 
@@ -74,12 +74,17 @@ fn all_hosts_open_the_file_that_has_the_name_now() {
     super::assert_unharmed(&job.setting("home_type", "nfs").setting("service", "off").run());
 }
 
-/// A test of the cluster: its caches do hide one host's writes from the other.
+/// A test of the cluster: its caches do hide one host's changes from the other.
 #[test]
-fn driver_that_is_not_told_of_the_caches_fails_the_model() {
+fn clients_remember_missing_names_and_old_sizes() {
     let Some(cluster) = Cluster::with_client_caches(2, Flash::Shared) else { return };
-    let outcome = run_model(&cluster, 1802, 40, |job| {
-        job.setting("service", "off").setting("home_type", "posix")
-    });
-    outcome.assert_stderr(&["FAILED"]);
+    let holds = |host, script: &str| {
+        let mut shell = cluster.command(host, "sh");
+        run(shell.args(["-c", &format!("cd \"$0\" && {script}"), &cluster.path("")]))
+            .status
+            .success()
+    };
+    assert!(holds(1, "touch empty && test ! -s empty && test ! -e new"));
+    assert!(holds(0, "echo more >empty && touch new"));
+    assert!(holds(1, "test ! -s empty && test ! -e new"));
 }
