@@ -1,4 +1,5 @@
-//! Helper threads. They leave every signal to the program's threads.
+//! Helper threads. They leave every signal to the program's threads, and run on any of the
+//! job's cores.
 //!
 //! A thread whose work is done waits a moment for more, so a program that opens one file after
 //! another starts its threads once.
@@ -13,10 +14,13 @@ use std::time::Duration;
 
 use crossbeam::channel::{Receiver, Sender, TrySendError, bounded};
 
+use crate::limits::{address_space, cores};
 use crate::signals;
 
 /// Starting a thread takes a ten-thousandth of this.
 const LINGER: Duration = Duration::from_secs(1);
+/// Half of Rust's default. Helpers keep their buffers on the heap, and the rest is for MPI's calls.
+const SMALL_STACK: usize = 1 << 20;
 
 type Work = Box<dyn FnOnce() + Send>;
 
@@ -43,7 +47,15 @@ impl<T> Handle<T> {
     }
 }
 
+/// Under `ulimit -v`, a thread's stack and its arena in `malloc` count although they are hardly used.
+fn builder() -> Builder {
+    let Some(limit) = address_space::limit() else { return Builder::new() };
+    address_space::bound_malloc_arenas(limit);
+    Builder::new().stack_size(SMALL_STACK)
+}
+
 fn run(first: Work) {
+    let _binding = cores::bind_helper();
     IS_HELPER.set(true);
     first();
     while let Ok(work) = IDLE.1.recv_timeout(LINGER) {
@@ -65,7 +77,7 @@ pub fn spawn<T: Send + 'static>(
     let _inherited = signals::defer();
     if let Err(TrySendError::Full(work) | TrySendError::Disconnected(work)) = IDLE.0.try_send(work)
     {
-        Builder::new().spawn(move || run(work))?;
+        builder().spawn(move || run(work))?;
     }
     Ok(Handle(outcome))
 }
@@ -76,7 +88,11 @@ pub fn uninterrupted<T: Send>(task: impl FnOnce() -> T + Send) -> T {
     let run = || task.lock().expect("it runs once").take().expect("it runs once")();
     thread::scope(|scope| {
         let inherited = signals::defer();
-        let thread = Builder::new().name("sla-task".into()).spawn_scoped(scope, run);
+        let bound = move || {
+            let _binding = cores::bind_helper();
+            run()
+        };
+        let thread = builder().name("sla-task".into()).spawn_scoped(scope, bound);
         drop(inherited);
         thread.map_or_else(|_| run(), |it| it.join().unwrap_or_else(|panic| resume_unwind(panic)))
     })

@@ -33,6 +33,7 @@ pub mod clock;
 pub mod error;
 pub mod extent;
 mod helper;
+pub mod limits;
 mod load;
 pub mod logging;
 pub mod request;

@@ -3,6 +3,17 @@
 #include "adio.h"
 #include "shim.h"
 
+#include <sys/resource.h>
+
+/* ROMIO allocates a collective buffer for each file, which the driver never touches. So it costs
+ * nothing but address space. */
+static void shrink_unused_buffer(ADIO_File fd)
+{
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_AS, &limit) == 0 && limit.rlim_cur != RLIM_INFINITY)
+        fd->io_buf = ADIOI_Realloc(fd->io_buf, 1);
+}
+
 static void open_all(ADIO_File fd, int rank, int access_mode, int *error)
 {
     (void)rank;
@@ -12,6 +23,7 @@ static void open_all(ADIO_File fd, int rank, int access_mode, int *error)
     fd->access_mode = access_mode & ~ADIO_DELETE_ON_CLOSE;
     /* No generic code may reach the file behind the driver's back. */
     fd->fd_sys = fd->fd_direct = -1;
+    shrink_unused_buffer(fd);
     *error = slacache_open(fd, &pointer);
     /* ROMIO starts the shared pointer from this. */
     fd->fp_ind = pointer;

@@ -108,14 +108,14 @@ impl State {
         self.slots[frame].pins += 1;
         self.end_ahead(frame);
         self.slots[frame].kept |= u8::from(matches!(outcome, Some(Outcome::Admitted { .. })));
-        if self.replacement.cached() + self.blocks_ahead() > self.capacity {
+        if self.replacement.cached() + self.blocks_ahead() > self.frames.cacheable(self.capacity) {
             self.shrink(1, 0);
         }
         Some(frame)
     }
 
     fn list(&mut self, block: BlockId) -> Option<FrameId> {
-        let frame = self.frames.take()?;
+        let frame = self.frames.take_optional()?;
         self.index.insert(block, frame);
         self.slots[frame] = Slot { listed: 1, phase: Phase::Wanted as u8, ..Slot::zeroed() };
         self.header[0].listed += 1;
@@ -142,7 +142,9 @@ impl State {
             return self.claim(frame).then_some(frame);
         }
         let cached = self.replacement.cached();
-        if cached >= most_cached || cached + self.blocks_ahead() >= self.capacity {
+        if cached >= most_cached
+            || cached + self.blocks_ahead() >= self.frames.cacheable(self.capacity)
+        {
             self.shrink(1, 0);
         }
         let frame = self.list(block)?;

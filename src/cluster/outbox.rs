@@ -53,7 +53,7 @@ impl Outbox {
             let (index, within) = (used.bytes / block, used.bytes % block);
             if within == 0 {
                 let has_slot = index < self.frames.len();
-                let Some(frame) = has_slot.then(|| pool.take()).flatten() else { break };
+                let Some(frame) = has_slot.then(|| pool.take_optional()).flatten() else { break };
                 self.frames[index] = frame;
             }
             let piece = walk.take((block - within) as u64).expect("it has an offset");

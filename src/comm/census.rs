@@ -2,13 +2,19 @@
 //! two here also carries something for the caller.
 
 use bytemuck::{Pod, Zeroable};
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use super::joining::Joining;
 use super::{Comm, Host, Node, Reduction};
 use crate::error::Result;
 use crate::extent::Rank;
+use crate::limits::cores;
+use crate::logging;
 use crate::shm::{Arena, Handle};
+
+/// What a rank tells the others for the caller.
+pub type Note = [u64; 6];
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
@@ -16,70 +22,98 @@ struct Answer {
     host: u64,
     /// Every rank offers an arena, which saves a round of messages. Only leaders' are kept.
     arena: Handle,
-    note: [u64; 5],
+    note: Note,
 }
 
 pub struct Census {
     own: Result<Arena>,
-    answers: Vec<Answer>,
+    answers: Vec<u64>,
 }
 
 impl Census {
     /// Collective.
-    pub fn take(comm: &dyn Comm, host: Host, note: [u64; 5], spare: Option<Arena>) -> Census {
+    pub fn take(comm: &dyn Comm, host: Host, note: Note, spare: Option<Arena>) -> Census {
         let own = spare.map_or_else(Arena::create, Ok);
         let arena = own.as_ref().map(Arena::handle).unwrap_or_default();
         let answers =
             comm.all_gather(bytemuck::cast_slice(&[Answer { host: host.0, arena, note }]));
-        Census { own, answers: bytemuck::cast_slice(&answers).to_vec() }
+        Census { own, answers }
+    }
+
+    fn answers(&self) -> &[Answer] {
+        bytemuck::cast_slice(&self.answers)
     }
 
     /// Every rank's note.
-    pub fn notes(&self) -> impl Iterator<Item = [u64; 5]> {
-        self.answers.iter().map(|answer| answer.note)
+    pub fn notes(&self) -> impl Iterator<Item = Note> {
+        self.answers().iter().map(|answer| answer.note)
+    }
+
+    /// Those of the ranks on the host of `rank`.
+    pub fn notes_on_host(&self, rank: Rank) -> impl Iterator<Item = Note> {
+        let host = self.answers()[rank].host;
+        self.answers().iter().filter(move |answer| answer.host == host).map(|answer| answer.note)
+    }
+
+    /// The most ranks that any host has.
+    pub fn most_on_a_host(&self) -> usize {
+        let mut counts = HashMap::new();
+        self.answers().iter().for_each(|answer| *counts.entry(answer.host).or_insert(0) += 1);
+        counts.into_values().max().unwrap_or(0)
     }
 
     /// Whether no rank before this one is on its host.
     pub fn is_first_on_host(&self, rank: Rank) -> bool {
-        self.answers[..rank].iter().all(|other| other.host != self.answers[rank].host)
+        self.answers()[..rank].iter().all(|other| other.host != self.answers()[rank].host)
     }
 
     /// Stands for the hosts of all ranks, in order, and for which of them is `own`.
     pub fn hosts(&self, own: Rank) -> u64 {
         let add = |seed, answer: &Answer| xxh3_64_with_seed(&answer.host.to_ne_bytes(), seed);
-        self.answers.iter().fold(own as u64, add)
+        self.answers().iter().fold(own as u64, add)
     }
 
-    /// Groups the ranks by host, and gives each group an arena. Afterwards each of `news` is
-    /// the largest that any rank had. Collective.
+    /// Each rank's leader, if all ranks of a host can share memory.
+    fn leaders(&self, speaks: bool) -> Vec<Rank> {
+        let mut first_on_host = HashMap::new();
+        let answers = self.answers().iter().enumerate();
+        let leaders =
+            answers.map(|(rank, it)| *first_on_host.entry(it.host).or_insert(rank)).collect();
+        let machines = first_on_host.keys().map(|&host| Host(host).machine());
+        if speaks && machines.collect::<HashSet<_>>().len() < first_on_host.len() {
+            logging::warn_once(
+                "ranks of one host each have a /dev/shm of their own, so they count as separate \
+                 nodes, which is slower; let their containers share the host's /dev/shm"
+                    .into(),
+            );
+        }
+        leaders
+    }
+
+    /// Groups the ranks by host, and gives each group an arena: in a segment of the size that its
+    /// leader passes, if the ranks pass one. Afterwards each of `news` is the largest that any rank
+    /// had. Collective.
     pub fn group(
         self,
-        comm: &dyn Comm,
+        comm: &(dyn Comm + 'static),
         aggregators: &[Rank],
+        segment: Option<u64>,
         news: &mut [u64],
     ) -> Result<(Node, Arena)> {
-        let mut first_on_host = HashMap::new();
-        let leaders: Vec<Rank> = (0..comm.size())
-            .map(|rank| *first_on_host.entry(self.answers[rank].host).or_insert(rank))
-            .collect();
-        let join = |mut arena: Arena, leaders: &[Rank]| {
-            Ok((Node::new(&mut arena, comm.rank(), leaders, aggregators)?, arena))
-        };
-        let arena = match leaders[comm.rank()] {
-            leader if leader == comm.rank() => self.own,
-            leader => Arena::attach(self.answers[leader].arena),
-        };
-        let joined = arena.and_then(|arena| join(arena, &leaders));
+        let leaders = self.leaders(comm.rank() == 0);
+        let offered = self.answers()[leaders[comm.rank()]].arena;
+        let joining = Joining { comm, aggregators, segment };
+        let joined = joining.join(&leaders, self.own, offered);
         let mut any = [&[joined.is_err().into()], &*news].concat();
         comm.all_reduce(&mut any, Reduction::Max);
         news.copy_from_slice(&any[1..]);
-        if any[0] == 0 {
-            return joined;
-        }
-        if let Err(error) = joined {
-            tracing::info!("{error}; every rank now counts as a node of its own");
-        }
-        let alone: Vec<Rank> = (0..comm.size()).collect();
-        comm.agree(Arena::create().and_then(|arena| join(arena, &alone)))
+        let joined = match any[0] {
+            0 => joined,
+            _ => {
+                drop(joined);
+                joining.try_again(leaders)
+            }
+        };
+        joined.inspect(|(node, _)| cores::add(node.cores()))
     }
 }

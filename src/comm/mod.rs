@@ -1,6 +1,7 @@
 //! How ranks talk to each other: collectives, messages, and which of them share a node.
 
 mod census;
+mod joining;
 mod network;
 mod node;
 mod team;

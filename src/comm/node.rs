@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 use bytemuck::Zeroable;
@@ -11,6 +11,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::Comm;
 use crate::error::Result;
 use crate::extent::Rank;
+use crate::limits::cores::Cores;
 use crate::shm::{Arena, Event, Locked, Shared, Table};
 
 /// Nodes are numbered in the order of their leaders.
@@ -21,6 +22,9 @@ pub type NodeId = usize;
 pub struct Host(pub u64);
 
 impl Host {
+    /// The bits that stand for the name and the boot alone.
+    const MACHINE: u64 = (1 << 40) - 1;
+
     pub fn name() -> String {
         rustix::system::uname().nodename().to_string_lossy().into_owned()
     }
@@ -32,7 +36,13 @@ impl Host {
             std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default()
         });
         let memory = std::fs::metadata("/dev/shm").map_or(0, |metadata| metadata.dev());
-        Host(xxh3_64(format!("{} {boot} {memory}", Host::name()).as_bytes()))
+        let machine = xxh3_64(format!("{} {boot}", Host::name()).as_bytes());
+        Host(machine ^ xxh3_64(&memory.to_ne_bytes()) & !Host::MACHINE)
+    }
+
+    /// The same for containers that differ only in their `/dev/shm`.
+    pub(super) fn machine(self) -> u64 {
+        self.0 & Host::MACHINE
     }
 }
 
@@ -58,6 +68,7 @@ pub struct Node {
     /// The nodes that hold an aggregator, in order.
     pub aggregators: Vec<NodeId>,
     barrier: Shared<Barrier>,
+    cores: Shared<[AtomicU64; Cores::WORDS]>,
     /// A value for each rank, twice over: a rank may start a gather while a slower one is still
     /// reading the one before.
     values: Locked<Table<[u64; Node::MOST_VALUES]>>,
@@ -83,6 +94,10 @@ impl Node {
         aggregators.sort_unstable();
         aggregators.dedup();
         let size = neighbours_before(leaders.len());
+        let cores: Shared<[AtomicU64; Cores::WORDS]> = arena.shared()?;
+        for (all, own) in cores.iter().zip(Cores::of_rank().0) {
+            all.fetch_or(own, SeqCst);
+        }
         Ok(Node {
             place: neighbours_before(rank),
             size,
@@ -92,8 +107,14 @@ impl Node {
             leaders: distinct,
             aggregators,
             barrier: arena.shared()?,
+            cores,
             values: Locked::new(arena.table(2 * size)?, arena)?,
         })
+    }
+
+    /// Those that any of its ranks may use, once all have joined it.
+    pub(super) fn cores(&self) -> Cores {
+        Cores(self.cores.each_ref().map(|word| word.load(SeqCst)))
     }
 
     pub fn is_leader(&self) -> bool {

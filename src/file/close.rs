@@ -9,6 +9,7 @@ use crate::clock::Moment;
 use crate::cluster::LocalCache;
 use crate::comm::Reduction;
 use crate::error::{Context, Result};
+use crate::limits::file_size::without_signal;
 use crate::settings::{Admit, Drain, Settings, Sources, Value};
 use crate::stage::{Closed, Worker};
 use crate::stats::Summary;
@@ -208,7 +209,7 @@ fn report(summary: &Summary, destination: &Path) -> Result<()> {
         .append(true)
         .create(true)
         .open(destination)
-        .and_then(|mut file| file.write_all(line.as_bytes()))
+        .and_then(|mut file| without_signal(|| file.write_all(line.as_bytes())))
         .context("append statistics to", destination)
 }
 

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Once};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use rustix::fs::OFlags;
@@ -14,15 +14,17 @@ use super::{Drains, File, close, connect, node_slots, place};
 use crate::comm::{Census, Comm, Host, Team};
 use crate::error::{Error, Kind, Result};
 use crate::extent::Rank;
+use crate::limits::{self, Caps, Room, Sizes, file_size};
 use crate::logging;
 use crate::pattern::{Observer, Tap, trace};
 use crate::service::Service;
-use crate::settings::{Drain, Settings, Sources, Visibility};
+use crate::settings::{Drain, Settings, Size, Sources, Visibility};
 use crate::shm::{Arena, largest_file};
 use crate::stage::Budget;
 use crate::store::flash::glance;
 use crate::store::flash::recovery::Standing;
 use crate::twophase::Rounds;
+use crate::units::approximate_size;
 
 /// `romio_cb_read` and `romio_cb_write`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -79,7 +81,8 @@ fn agree_on_settings(
     let digest = shown
         .iter()
         .fold(INVALID, |seed, (_, value)| xxh3_64_with_seed(value.as_bytes(), seed) | 1);
-    let census = Census::take(comm, host, [digest, largest_file(), address, number, inode], spare);
+    let note = [digest, largest_file(), limits::resident_bytes(), address, number, inode];
+    let census = Census::take(comm, host, note, spare);
     let valid = census.notes().all(|[other, ..]| other != INVALID);
     let (settings, warnings) = if valid { resolved? } else { comm.agree(resolved)? };
     if census.notes().any(|[other, ..]| other != digest) {
@@ -100,6 +103,37 @@ fn agree_on_settings(
         warnings.into_iter().for_each(logging::warn_once);
     }
     Ok((settings, census))
+}
+
+/// What this rank's limits allow, and the size of its node's segment if the job needs segments.
+fn caps_of(census: &Census, rank: Rank, settings: &Settings, asked: Sizes) -> (Caps, Option<u64>) {
+    let largest_file = census.notes().map(|[_, limit, ..]| limit).fold(u64::MAX, u64::min);
+    let buffer = Budget::new(settings, 1, asked.collective_buffer).collective_buffer;
+    let in_segment = largest_file < u64::MAX
+        && Room::needs_segment(largest_file, census.most_on_a_host(), buffer);
+    let ranks = census.notes_on_host(rank).count();
+    let resident = census.notes_on_host(rank).map(|[_, _, resident, ..]| resident).sum();
+    let is_given = settings.given.contains("memory");
+    let caps = Room::find(ranks, resident, largest_file).caps(buffer, is_given, in_segment);
+    let segment = in_segment.then(|| {
+        let Sizes { memory, collective_buffer } = caps.apply(asked);
+        let settings = Settings { memory: Size(memory), ..settings.clone() };
+        Budget::new(&settings, ranks, collective_buffer).largest_arena(ranks)
+    });
+    (caps, segment)
+}
+
+/// Says that a `memory` that the user gave has been cut, once for the process.
+fn warn_of_cut(caps: Caps, asked: Sizes) {
+    static SAID: Once = Once::new();
+    if let Some(limit) = caps.exceeded_by(asked.memory) {
+        let [asked, kept] = [asked, caps.apply(asked)].map(|it| approximate_size(it.memory));
+        SAID.call_once(|| {
+            tracing::warn!(
+                "memory is {asked}, which does not fit in {limit}; going on with {kept}"
+            );
+        });
+    }
 }
 
 /// Collective. A trace that cannot be written costs one warning, not the open.
@@ -135,13 +169,19 @@ fn start_trace(
 impl File {
     /// Collective.
     pub fn open(comm: Box<dyn Comm>, options: Options) -> Result<File> {
+        // A recovery or a placed file writes files of our own on this thread.
+        file_size::without_signal(|| File::open_unguarded(comm, options))
+    }
+
+    fn open_unguarded(comm: Box<dyn Comm>, options: Options) -> Result<File> {
         let Options { path, mode, sources, hints, host, service, drains } = options;
         let (rank, [address, number]) = (comm.rank(), connect::note(service.as_deref()));
         let mut approach = place::Approach::begin(rank, &path, mode, !hints.deferred_open);
         let note = [address, number, approach.inode.unwrap_or(0)];
         let spare = (mode.create && mode.write).then(|| drains.spare.take()).flatten();
         let (mut settings, census) = agree_on_settings(&*comm, &sources, host, note, spare)?;
-        let largest_file = census.notes().map(|[_, limit, ..]| limit).fold(u64::MAX, u64::min);
+        let asked = Sizes { memory: settings.memory.0, collective_buffer: hints.collective_buffer };
+        let (caps, segment) = caps_of(&census, rank, &settings, asked);
         let notes: Vec<connect::Note> =
             census.notes().map(|[.., address, number, _]| [address, number]).collect();
         let inode = census.notes().next().map(|[.., inode]| inode).filter(|&inode| inode != 0);
@@ -161,8 +201,10 @@ impl File {
         let is_marked = leads && inode.is_some_and(|it| glance::is_marked_on_flash(&settings, it));
         let slot = node_slots::remembered(&settings, hosts);
         let (is_special, facts) = approach.news(&settings, leads, is_marked || draining.is_some());
-        let mut news = [&[slot.is_none().into(), is_special][..], &facts].concat();
-        let grouped = census.group(&*comm, &hints.aggregators, &mut news);
+        let caps = caps.encode();
+        let mut news = [&caps[..], &[slot.is_none().into(), is_special], &facts].concat();
+        let grouped = census.group(&*comm, &hints.aggregators, segment, &mut news);
+        let (caps, news) = news.split_first_chunk().expect("they were put there");
         let (lacks_slot, facts) = (news[0], news[2..].try_into().expect("they were put there"));
         let mut access = approach.end(&*comm, (news[1], facts))?;
         access.facts.inspect(|facts| facts.apply_to(&mut settings));
@@ -198,9 +240,14 @@ impl File {
         }
         let has_adopted = adopted.as_ref().map(|adopted| access.open_id = adopted.open).is_some();
         let findings = Findings::gather(&team, &access, &settings, slot, has_adopted);
-        // The node's memory is one file, and the SSD tier's tables map twice as much.
-        settings.memory.0 = settings.memory.0.min(largest_file / 4 / team.node.size as u64);
-        let budget = Budget::new(&settings, team.node.size, hints.collective_buffer);
+        // The lowest of any rank, since nodes must agree on the rounds, and ranks on what they carve.
+        let caps = Caps::decode(*caps);
+        if rank == 0 && settings.given.contains("memory") {
+            warn_of_cut(caps, asked);
+        }
+        let Sizes { memory, collective_buffer } = caps.apply(asked);
+        settings.memory.0 = memory;
+        let budget = Budget::new(&settings, team.node.size, collective_buffer);
         let rounds = Rounds { grains: access.grains(&settings), block: budget.block.bytes() };
 
         let prepare = || {

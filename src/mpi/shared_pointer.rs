@@ -23,6 +23,7 @@ use super::name::directory_of;
 use crate::cluster::Cluster;
 use crate::comm::{Comm, Reduction};
 use crate::error::{Context, Result, optional};
+use crate::limits::file_size::{largest_file, without_signal};
 use crate::shm::Handle;
 
 const POINTER_BYTES: u64 = size_of::<u64>() as u64;
@@ -38,7 +39,11 @@ impl Table {
     fn of_process() -> Result<Arc<Table>> {
         static CURRENT: Mutex<Weak<Table>> = Mutex::new(Weak::new());
         let mut current = CURRENT.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(table) = current.upgrade() {
+        // Slots are not used again, so under `ulimit -f` a table can run out of them.
+        let has_room = |table: &Arc<Table>| {
+            (table.next_slot.load(SeqCst) + 1) * POINTER_BYTES <= largest_file()
+        };
+        if let Some(table) = current.upgrade().filter(has_room) {
             return Ok(table);
         }
         let (file, handle) = Handle::create()?;
@@ -169,7 +174,7 @@ impl SharedPointer {
             // Not every file system drops its cached pages when a lock is taken. It is only advice.
             let _ = fadvise(file, 0, None, Advice::DontNeed);
         }
-        let old = update_at(file, slot * POINTER_BYTES, change);
+        let old = without_signal(|| update_at(file, slot * POINTER_BYTES, change));
         lock(FlockOperation::Unlock).context("unlock the shared pointer of", &self.path)?;
         old.context("move the shared pointer of", &self.path)
     }

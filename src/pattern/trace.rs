@@ -13,6 +13,7 @@ use super::Record;
 use crate::clock::Moment;
 use crate::error::{Context, Result};
 use crate::extent::{Extent, Operation, Rank};
+use crate::limits::file_size::without_signal;
 use crate::stats::{Event, Transfer};
 
 pub const VERSION: u32 = 1;
@@ -32,8 +33,21 @@ pub struct Header {
     pub settings: std::collections::BTreeMap<String, String>,
 }
 
+/// A trace that outgrows `ulimit -f` ends there, and the job goes on.
+struct Output(File);
+
+impl Write for Output {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        without_signal(|| self.0.write(bytes))
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        self.0.flush()
+    }
+}
+
 pub struct Writer {
-    output: BufWriter<File>,
+    output: BufWriter<Output>,
     path: PathBuf,
     start: Moment,
     /// The numbers of the tilings written so far, by fingerprint.
@@ -54,7 +68,7 @@ impl Writer {
             .mode(0o600)
             .open(&path)
             .context("create", &path)?;
-        let mut output = BufWriter::with_capacity(64 << 10, file);
+        let mut output = BufWriter::with_capacity(64 << 10, Output(file));
         let header = serde_json::to_string(header).expect("plain data");
         writeln!(output, "slacache-trace {VERSION}\n{header}").context("write", &path)?;
         Ok(Writer { output, path, start: Moment::now(), tilings: HashMap::new() })

@@ -1,24 +1,24 @@
 //! Memory that the processes of a node share.
 //!
-//! It is one anonymous file (`memfd`), which the others open through the creator's `/proc`
-//! entry. So it has no name to guess, does not count against the size of `/dev/shm`, and
-//! vanishes with its last user, crash or not. Every process carves the same structures from
-//! it in the same order. All of them start as zeros, and pages cost nothing until touched.
+//! It is one [anonymous file](super::handle) or, under a low `ulimit -f`, one
+//! [segment](super::segment). Every process carves the same structures from it in the same order.
+//! All of them start as zeros, and pages cost nothing until touched.
 
 use std::fs::File;
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut, Range};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
-use rustix::fs::{FallocateFlags, MemfdFlags, Mode, fallocate, fchmod, memfd_create};
-use serde::{Deserialize, Serialize};
+use rustix::process::{Resource, getrlimit};
 
-use super::region::Region;
+use super::chunks::Chunks;
+use super::handle::{Handle, name};
+use super::region::{Region, punch_hole};
+use super::segment::{self, SegmentId};
 use crate::error::{Context, Error, Result};
+use crate::limits::file_size::largest_file;
 use crate::units::approximate_size;
 
 const LARGEST_PAGE: usize = 64 << 10;
@@ -26,69 +26,21 @@ const CACHE_LINE: usize = 64;
 /// Structures up to this size are kept together, and so on few pages.
 const SMALL: usize = 4 << 10;
 /// The sizes of the mappings that small and large structures are packed into.
-const PACKING: [usize; 2] = [256 << 10, 64 << 20];
-
-fn name() -> &'static Path {
-    Path::new("shared memory")
-}
-
-/// `ulimit -f`. It counts for anonymous files too, and the kernel enforces it with a signal.
-pub fn largest_file() -> u64 {
-    rustix::process::getrlimit(rustix::process::Resource::Fsize).current.unwrap_or(u64::MAX)
-}
-
-/// How another process of the node finds an anonymous file.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable, Serialize, Deserialize)]
-#[repr(C)]
-pub struct Handle {
-    process: u64,
-    descriptor: u64,
-    inode: u64,
-}
-
-impl Handle {
-    /// A new anonymous file, and its handle.
-    pub fn create() -> Result<(File, Handle)> {
-        let file =
-            File::from(memfd_create("slacache", MemfdFlags::CLOEXEC).context("create", name())?);
-        fchmod(&file, Mode::RUSR | Mode::WUSR).context("protect", name())?;
-        let handle = Handle {
-            process: std::process::id().into(),
-            descriptor: file.as_raw_fd() as u64,
-            inode: file.metadata().context("examine", name())?.ino(),
-        };
-        Ok((file, handle))
-    }
-
-    /// Refuses a size that would get the process killed.
-    pub fn check_size(size: u64, name: &Path) -> Result<()> {
-        if size > largest_file() {
-            let (size, limit) = (approximate_size(size), approximate_size(largest_file()));
-            return Err(Error::about(name, format!("{size} is more than `ulimit -f`, {limit}")));
-        }
-        Ok(())
-    }
-
-    pub fn open(self) -> Result<File> {
-        let path = PathBuf::from(format!("/proc/{}/fd/{}", self.process, self.descriptor));
-        // In another PID namespace the same path leads elsewhere: look before opening.
-        let ours = path
-            .read_link()
-            .context("find", &path)?
-            .to_string_lossy()
-            .starts_with("/memfd:slacache")
-            && path.metadata().context("examine", &path)?.ino() == self.inode;
-        if !ours {
-            return Err(Error::about(&path, "not the node's shared memory"));
-        }
-        File::options().read(true).write(true).open(&path).context("open", &path)
-    }
-}
+const PACKING: [usize; 2] = [256 << 10, 4 << 20];
+/// More than any machine's memory. The file gets its length once, and that costs nothing.
+const LARGEST_ARENA: u64 = 1 << 50;
+/// Holds what an open carves whatever its `memory` is: boards, which take about 11 MiB, tables of a
+/// fixed size, and what their packing leaves empty.
+pub const FIXED_TABLES: u64 = 32 << 20;
 
 pub struct Arena {
     file: Arc<File>,
+    /// If there is one, the file is empty. It only proves that the creator's handles can be opened.
+    segment: Option<Arc<Region>>,
     handle: Handle,
     creator: bool,
+    is_short_of_descriptors: bool,
+    size: u64,
     used: u64,
     /// What has been given pages before anything was carved.
     pub(super) ready: Range<u64>,
@@ -98,17 +50,64 @@ pub struct Arena {
 
 impl Arena {
     pub fn create() -> Result<Arena> {
-        let (file, handle) = Handle::create()?;
-        Ok(Arena::in_file(file, handle, true))
+        let ((file, handle), size) = (Handle::create()?, largest_file().min(LARGEST_ARENA));
+        file.set_len(size).context("reserve", name())?;
+        Ok(Arena::in_file(file, handle, true, size))
     }
 
-    fn in_file(file: File, handle: Handle, creator: bool) -> Arena {
-        Arena { file: Arc::new(file), handle, creator, used: 0, ready: 0..0, packing: [None, None] }
+    /// One for a store with no pool of frames, which no other process attaches.
+    pub fn for_store() -> Result<Arena> {
+        let mut arena = Arena::create()?;
+        if arena.size < FIXED_TABLES {
+            arena.create_segment(FIXED_TABLES)?;
+        }
+        Ok(arena)
     }
 
-    /// Nothing carved from it may be touched until the creator has carved the same.
+    fn in_file(file: File, handle: Handle, creator: bool, size: u64) -> Arena {
+        let descriptors = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        Arena {
+            is_short_of_descriptors: file.as_raw_fd() as u64 > descriptors / 4,
+            file: Arc::new(file),
+            segment: None,
+            handle,
+            creator,
+            size,
+            used: 0,
+            ready: 0..0,
+            packing: [None, None],
+        }
+    }
+
+    /// No lock in it may be touched until the creator has carved the same.
     pub fn attach(handle: Handle) -> Result<Arena> {
-        Ok(Arena::in_file(handle.open()?, handle, false))
+        let file = handle.open()?;
+        let size = file.metadata().context("examine", name())?.len();
+        Ok(Arena::in_file(file, handle, false, size))
+    }
+
+    /// For the creator, before anything is carved: puts the arena in a segment of `size` bytes.
+    pub fn create_segment(&mut self, size: u64) -> Result<SegmentId> {
+        self.file.set_len(0).context("empty", name())?;
+        let (id, region) = segment::create(self.handle, size as usize)
+            .context("get around `ulimit -f` with System V", name())?;
+        self.move_to(region);
+        Ok(id)
+    }
+
+    /// Follows the creator there.
+    pub fn attach_segment(&mut self, id: SegmentId) -> Result<()> {
+        let region = segment::attach(self.handle, id).context("attach System V", name())?;
+        self.move_to(region);
+        Ok(())
+    }
+
+    fn move_to(&mut self, segment: Region) {
+        assert_eq!(self.used, 0, "something was carved from the file");
+        // The first page has the handle.
+        (self.size, self.used, self.ready) =
+            (segment.span().len() as u64, LARGEST_PAGE as u64, 0..0);
+        self.segment = Some(Arc::new(segment));
     }
 
     pub fn handle(&self) -> Handle {
@@ -119,54 +118,82 @@ impl Arena {
         self.creator
     }
 
-    pub(super) fn region(&mut self, bytes: usize, alignment: usize) -> Result<Region> {
-        let len = bytes.max(1).next_multiple_of(LARGEST_PAGE);
-        let offset = self.used.next_multiple_of(alignment as u64);
-        self.used = offset + len as u64;
-        self.map(offset, len)
-    }
-
-    fn map(&self, offset: u64, len: usize) -> Result<Region> {
-        if self.creator {
-            let size = self.ready.end.max(offset + len as u64);
-            Handle::check_size(size, name())?;
-            self.file.set_len(size).context("reserve", name())?;
+    fn check_size(&self, size: u64) -> Result<()> {
+        if size > self.size {
+            let [size, limit] = [size, self.size].map(approximate_size);
+            let problem = format!("{size} is more than the {limit} to be had under `ulimit -f`");
+            return Err(Error::about(name(), problem));
         }
-        Region::map(&self.file, offset, len).context("map", name())
+        Ok(())
     }
 
-    /// Maps the place where a region is expected, so that it can be given pages.
+    fn reserve(&mut self, bytes: usize, alignment: usize) -> Result<Range<u64>> {
+        let offset = self.used.next_multiple_of(alignment as u64);
+        self.used = offset + bytes.max(1).next_multiple_of(LARGEST_PAGE) as u64;
+        self.check_size(self.used).map(|()| offset..self.used)
+    }
+
+    fn map(&self, range: Range<u64>) -> Result<Region> {
+        let len = (range.end - range.start) as usize;
+        match &self.segment {
+            Some(segment) => Ok(segment.part(range.start as usize, len)),
+            None => Region::map(&self.file, range.start, len).context("map", name()),
+        }
+    }
+
+    /// `bytes` that are mapped as they are needed, `chunk` at a time.
+    pub(super) fn chunks(
+        &mut self,
+        bytes: usize,
+        chunk: usize,
+        alignment: usize,
+    ) -> Result<Chunks> {
+        let range = self.reserve(bytes, alignment)?;
+        let keep_file = self.segment.is_none() && !self.is_short_of_descriptors;
+        let chunks = Chunks::new(&self.file, keep_file, range.clone(), chunk);
+        if self.segment.is_some() {
+            chunks.adopt(self.map(range)?);
+        }
+        Ok(chunks)
+    }
+
+    /// Maps the place where a pool is expected, so that it can be given pages.
     pub(super) fn map_ahead(&mut self, offset: u64, len: usize) -> Result<Region> {
         self.ready = offset..offset;
-        self.map(offset, len)
+        self.check_size(offset + len as u64)?;
+        self.map(offset..offset + len as u64)
     }
 
-    /// How much of the `region` carved last has pages already. Those beyond it are freed.
-    pub(super) fn claim_ready(&mut self, region: &Region) -> usize {
-        let (ready, offset) = (std::mem::take(&mut self.ready), region.offset());
+    /// How much of what was carved last, from `offset` on, has pages already. Those beyond it are freed.
+    pub(super) fn claim_ready(&mut self, offset: u64) -> usize {
+        let ready = std::mem::take(&mut self.ready);
         let end = if ready.contains(&offset) { ready.end.min(self.used) } else { offset };
         if end < ready.end {
-            let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-            let _ = fallocate(&*self.file, flags, end, ready.end - end);
+            punch_hole(&self.file, end..ready.end);
         }
         (end - offset) as usize
     }
 
     /// Whether the process had used a quarter of the descriptors that it may have.
     pub fn is_short_of_descriptors(&self) -> bool {
-        let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
-        limit.is_some_and(|limit| self.file.as_raw_fd() as u64 > limit / 4)
+        self.is_short_of_descriptors
     }
 
     /// Structures share pages and mappings: each of either adds to an open's cost.
     pub(super) fn carve(&mut self, bytes: usize) -> Result<Carving> {
         let len = bytes.next_multiple_of(CACHE_LINE);
         let class = usize::from(len > SMALL);
-        let (region, offset) = match self.packing[class].take() {
+        let (region, offset) = match self.packing[class].clone() {
             Some((region, offset)) if offset + len <= PACKING[class] => (region, offset),
-            _ => (Arc::new(self.region(len.max(PACKING[class]), 1)?), 0),
+            _ => {
+                let range = self.reserve(len.max(PACKING[class]), 1)?;
+                (Arc::new(self.map(range)?), 0)
+            }
         };
-        self.packing[class] = Some((region.clone(), offset + len));
+        // One that fills a mapping leaves the room in the last for others.
+        if len < PACKING[class] {
+            self.packing[class] = Some((region.clone(), offset + len));
+        }
         Ok(Carving { region, offset })
     }
 

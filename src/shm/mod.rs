@@ -2,16 +2,25 @@
 
 mod arena;
 mod board;
+mod chunks;
 pub(crate) mod explore;
 mod frames;
+mod handle;
 mod index;
+mod passing;
+mod pool_map;
 mod region;
+mod segment;
 mod spare;
 mod sync;
 
-pub use arena::{Arena, Handle, Shared, Table, largest_file};
+pub use crate::limits::file_size::largest_file;
+pub use arena::{Arena, FIXED_TABLES, Shared, Table};
 pub use board::Board;
 pub use frames::{FrameId, Frames};
+pub use handle::Handle;
 pub use index::BlockIndex;
+pub use pool_map::{BITMAP_CHUNK, CHUNK};
+pub use segment::SegmentId;
 pub use spare::Spare;
 pub use sync::{Event, Guard, Locked};

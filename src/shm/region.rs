@@ -1,4 +1,4 @@
-//! One mapped range of an arena's file, and control over its pages.
+//! One mapped range of an arena, and control over its pages.
 //!
 //! Pages are the main cost of a buffer: a fault for each takes many times longer than the copy
 //! into it. The calls here do that work in bulk. None is needed for correctness, so where the
@@ -11,8 +11,10 @@ use std::os::unix::fs::FileExt;
 use std::ptr::{NonNull, null_mut};
 use std::sync::{Arc, Weak};
 
+use rustix::fs::{FallocateFlags, fallocate};
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous, munmap};
 
+use crate::limits::file_size::largest_file;
 use crate::span::Span;
 
 pub const HUGE_PAGE: usize = 2 << 20;
@@ -22,6 +24,8 @@ pub struct Region {
     len: usize,
     file: Weak<File>,
     offset: u64,
+    /// The mapping that this is a part of, if it has none of its own.
+    whole: Option<Arc<Region>>,
 }
 
 // SAFETY: a region is only an address range; the types around it govern access.
@@ -44,6 +48,12 @@ fn aligned_room(len: usize) -> std::io::Result<*mut c_void> {
     }
 }
 
+/// Frees the pages of a range that nobody is using.
+pub fn punch_hole(file: &File, range: Range<u64>) {
+    let flags = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+    let _ = fallocate(file, flags, range.start, range.end - range.start);
+}
+
 impl Region {
     pub fn map(file: &Arc<File>, offset: u64, len: usize) -> std::io::Result<Region> {
         let access = ProtFlags::READ | ProtFlags::WRITE;
@@ -53,11 +63,25 @@ impl Region {
         };
         // SAFETY: a new mapping, in our own room or at an address of the kernel's choosing.
         let start = unsafe { mmap(at, len, access, flags, &**file, offset) }?;
-        let file = Arc::downgrade(file);
-        Ok(Region { start: NonNull::new(start.cast()).expect("mmap succeeded"), len, file, offset })
+        let start = NonNull::new(start.cast()).expect("mmap succeeded");
+        Ok(Region { start, len, file: Arc::downgrade(file), offset, whole: None })
     }
 
-    /// In the arena's file.
+    /// # Safety
+    /// The range must be a whole shared mapping, readable and writable, that nothing else unmaps.
+    pub unsafe fn adopt(start: *mut u8, len: usize) -> Region {
+        let start = NonNull::new(start).expect("a mapping");
+        Region { start, len, file: Weak::new(), offset: 0, whole: None }
+    }
+
+    pub fn part(self: &Arc<Region>, at: usize, len: usize) -> Region {
+        let start = self.span().slice(at, len).iovec().iov_base;
+        let (start, offset) =
+            (NonNull::new(start.cast()).expect("a mapping"), self.offset + at as u64);
+        Region { start, len, file: self.file.clone(), offset, whole: Some(self.clone()) }
+    }
+
+    /// In the arena.
     pub fn offset(&self) -> u64 {
         self.offset
     }
@@ -76,7 +100,9 @@ impl Region {
     /// Gives pages to a range that nobody has used yet.
     pub fn allocate(&self, range: Range<usize>) {
         static ZEROS: [u8; 64 << 10] = [0; _];
-        let Some(file) = self.file.upgrade() else { return };
+        // `ulimit -f` counts for a write even inside the file.
+        let is_allowed = |_: &_| self.offset + range.end as u64 <= largest_file();
+        let Some(file) = self.file.upgrade().filter(is_allowed) else { return };
         for start in range.clone().step_by(ZEROS.len()) {
             let zeros = &ZEROS[..ZEROS.len().min(range.end - start)];
             let _ = file.write_all_at(zeros, self.offset + start as u64);
@@ -95,10 +121,10 @@ impl Region {
         unsafe { libc::madvise(range.iov_base, range.iov_len, MADV_COLLAPSE) == 0 }
     }
 
-    /// Frees the whole pages of a range that nobody is using.
-    pub fn free(&self, range: Range<usize>) {
-        let page = rustix::param::page_size();
-        let range = range.start.next_multiple_of(page)..range.end - range.end % page;
+    /// Frees what it has of `range` in the arena: whole pages that nobody is using.
+    pub fn free(&self, range: Range<u64>) {
+        let within = |at: u64| (at.saturating_sub(self.offset) as usize).min(self.len);
+        let range = within(range.start)..within(range.end);
         if !range.is_empty() {
             self.advise(range, Advice::LinuxRemove);
         }
@@ -123,7 +149,9 @@ impl Region {
 
 impl Drop for Region {
     fn drop(&mut self) {
-        // SAFETY: every borrow of the range has ended.
-        let _ = unsafe { munmap(self.start().cast(), self.len) };
+        if self.whole.is_none() {
+            // SAFETY: every borrow of the range has ended.
+            let _ = unsafe { munmap(self.start().cast(), self.len) };
+        }
     }
 }

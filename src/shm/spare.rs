@@ -8,6 +8,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::region::HUGE_PAGE;
 use super::{Arena, Frames};
+use crate::limits::address_space;
 
 #[derive(Default)]
 pub struct Spare {
@@ -36,6 +37,8 @@ impl Spare {
     /// open takes the arena, or `may_go_on` says so.
     pub fn refill(&self, like: &Frames, bytes: u64, ranks: usize, may_go_on: impl Fn() -> bool) {
         let len = bytes.min(like.high_water() as u64 * like.block().bytes()) as usize;
+        // The mapping lasts only as long as this call, but the program may need the room meanwhile.
+        let len = address_space::spare().map_or(len, |spare| len.min(spare as usize / 4));
         let len = len - len % HUGE_PAGE;
         if len == 0 || self.share_of_memory() > 0 || !may_go_on() {
             return;

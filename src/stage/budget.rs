@@ -2,6 +2,12 @@
 
 use crate::extent::{BlockSize, Operation};
 use crate::settings::Settings;
+use crate::shm::FIXED_TABLES;
+
+/// The bytes that all tables together have for each frame, rounded up from about 250.
+const TABLES_FOR_A_FRAME: u64 = 512;
+/// A rank's loan and its other tables, rounded up.
+const TABLES_FOR_A_RANK: u64 = 1 << 20;
 
 /// How a node divides its ranks' `memory` and its collective buffer.
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +38,13 @@ impl Budget {
 
     pub fn frames(&self) -> usize {
         self.cache_frames() + self.reserve_frames()
+    }
+
+    /// No less than a node of `ranks` carves from its arena.
+    pub fn largest_arena(&self, ranks: usize) -> u64 {
+        // Bitmaps and the outboxes' lists add less than a half.
+        let pool = self.frames() as u64 * (self.block.bytes() * 3 / 2 + TABLES_FOR_A_FRAME);
+        pool + self.collective_buffer / 2 + FIXED_TABLES + ranks as u64 * TABLES_FOR_A_RANK
     }
 
     /// A partly staged block takes up to a seventh more, for its bitmaps.

@@ -155,12 +155,13 @@ pub struct Stage {
 impl Stage {
     pub fn new(arena: &mut Arena, frames: Arc<Frames>) -> Result<Stage> {
         let (block, capacity) = (frames.block(), frames.capacity());
+        let [staged, rewritten] = Coverage::pair(&frames);
         let state = State {
             header: arena.table(1)?,
             index: BlockIndex::new(arena, capacity)?,
             slots: arena.table(capacity)?,
-            staged: Coverage::new(arena, block, capacity)?,
-            rewritten: Coverage::new(arena, block, capacity)?,
+            staged,
+            rewritten,
             completed: arena.table(capacity)?,
             block,
         };

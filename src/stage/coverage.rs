@@ -2,19 +2,21 @@
 //!
 //! A bit stands for 2^`grain` bytes, and a block's grain gets finer only when it must. Bitmaps of
 //! doubles or coarser have a table of their own, an eighth of the size: every rank has to map each
-//! page of a table that it touches.
+//! page of a table that it touches. Each chunk of the pool has its own tables, which are mapped with it.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytemuck::{Pod, Zeroable};
 
 use crate::bitmap::{runs, set};
-use crate::error::Result;
-use crate::extent::BlockSize;
-use crate::shm::{Arena, FrameId, Table};
+use crate::shm::{BITMAP_CHUNK, CHUNK, FrameId, Frames};
 
 /// The finest grain of each table.
 const GRAINS: [u32; 2] = [0, 3];
+/// Where each table begins, in bytes, and where the last ends.
+const TABLES: [usize; 3] = [0, CHUNK / 8, CHUNK / 8 + (CHUNK >> GRAINS[1]) / 8];
+const _: () = assert!(2 * TABLES[2] <= BITMAP_CHUNK);
 
 /// How much of one block is marked. Zeros are an empty one.
 #[derive(Clone, Copy, Pod, Zeroable)]
@@ -26,7 +28,9 @@ pub struct Fill {
 }
 
 pub struct Coverage {
-    tables: [Table<u64>; 2],
+    frames: Arc<Frames>,
+    /// Where its tables begin among a chunk's bitmaps.
+    offset: usize,
     block: usize,
 }
 
@@ -35,22 +39,23 @@ fn grain_of(bytes: &Range<usize>) -> u32 {
 }
 
 impl Coverage {
-    pub fn new(arena: &mut Arena, block: BlockSize, frames: usize) -> Result<Coverage> {
-        let block = block.bytes() as usize;
-        let [fine, coarse] = GRAINS.map(|grain| arena.table(frames * (block >> grain) / 64));
-        Ok(Coverage { tables: [fine?, coarse?], block })
+    /// The two that a pool has room for. Only its stage may make them, and keeps them under its lock.
+    pub fn pair(frames: &Arc<Frames>) -> [Coverage; 2] {
+        let block = frames.block().bytes() as usize;
+        [0, TABLES[2]].map(|offset| Coverage { frames: frames.clone(), offset, block })
     }
 
-    /// The table that `frame` has its bits in at `grain`, and the words there.
-    fn place(&self, frame: FrameId, grain: u32) -> (usize, Range<usize>) {
-        let table = usize::from(grain >= GRAINS[1]);
-        let start = frame * (self.block >> GRAINS[table]) / 64;
-        (table, start..start + (self.block >> grain).div_ceil(64))
+    /// The words that `frame` has its bits in at `grain`.
+    #[inline]
+    fn place(&self, frame: FrameId, grain: u32) -> *mut [u64] {
+        let (table, (bitmaps, at)) = (usize::from(grain >= GRAINS[1]), self.frames.bitmaps(frame));
+        let start = bitmaps.wrapping_add(self.offset + TABLES[table] + (at >> GRAINS[table]) / 8);
+        std::ptr::slice_from_raw_parts_mut(start.cast(), (self.block >> grain).div_ceil(64))
     }
 
     fn words(&mut self, frame: FrameId, grain: u32) -> &mut [u64] {
-        let (table, words) = self.place(frame, grain);
-        &mut self.tables[table][words]
+        // SAFETY: the aligned words stay mapped with the pool, and are this coverage's alone.
+        unsafe { &mut *self.place(frame, grain) }
     }
 
     /// Adds `bytes` to the block in `frame`. Returns whether that has completed it.
@@ -119,8 +124,9 @@ impl Coverage {
         grain: u32,
         bytes: Range<usize>,
     ) -> impl Iterator<Item = Range<usize>> {
-        let (table, words) = self.place(frame, grain);
-        runs(&self.tables[table][words], bytes.start >> grain..bytes.end.div_ceil(1 << grain))
+        // SAFETY: as for `words`.
+        let words = unsafe { &*self.place(frame, grain) };
+        runs(words, bytes.start >> grain..bytes.end.div_ceil(1 << grain))
             .map(move |run| bytes.start.max(run.start << grain)..bytes.end.min(run.end << grain))
     }
 }
@@ -131,6 +137,7 @@ mod tests {
 
     use super::*;
     use crate::settings::Settings;
+    use crate::shm::Arena;
 
     proptest! {
         #[test]
@@ -139,8 +146,10 @@ mod tests {
             from in 0..8000usize,
         ) {
             let block = Settings::default().block_size;
-            let mut coverage = Coverage::new(&mut Arena::create()?, block, 2)?;
-            coverage.tables.iter_mut().for_each(|table| table.fill(!0));
+            let frames = Arc::new(Frames::new(&mut Arena::create()?, block, 2)?);
+            let [mut coverage, mut other] = Coverage::pair(&frames);
+            let places = || (0..2).flat_map(|frame| GRAINS.map(|grain| (frame, grain)));
+            places().for_each(|(frame, grain)| coverage.words(frame, grain).fill(!0));
             let mut fills = [Fill::zeroed(); 2];
             let mut flags = [[false; 8192]; 2];
             for (frame, start, len, alignment) in marks {
@@ -151,6 +160,7 @@ mod tests {
                 let flagged = flags[frame].iter().filter(|&&flag| flag).count();
                 prop_assert_eq!(fills[frame].bytes as usize, flagged);
             }
+            places().for_each(|(frame, grain)| other.words(frame, grain).fill(0));
             for frame in 0..2 {
                 let mut found = Vec::new();
                 coverage.visit(frame, fills[frame], from..8100, |run| found.extend(run));

@@ -78,8 +78,8 @@ impl Fixture {
         let hints = hints.map(|(name, value)| (format!("slacache_{name}"), value.into())).into();
         let (settings, _) = Sources { hints, variables: Vec::new() }.resolve().unwrap();
         let comm = ThreadComm::world(1).remove(0);
-        let census = Census::take(&comm, Host(0), [0; 5], None);
-        let (node, mut arena) = census.group(&comm, &[0], &mut []).unwrap();
+        let census = Census::take(&comm, Host(0), [0; 6], None);
+        let (node, mut arena) = census.group(&comm, &[0], None, &mut []).unwrap();
         let team = Team { comm: Box::new(comm), node };
         let access = Access::new(&path, true, true);
         access.open(OFlags::empty()).unwrap();

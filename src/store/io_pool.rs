@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, Weak};
 use std::thread;
 
+use crate::limits::address_space;
 use crate::{helper, signals};
 
 /// Enough for a request to every server of both tiers, from a few callers at once.
@@ -107,7 +108,9 @@ impl IoPool {
     /// Returns whether a thread will come to `job`.
     fn offer(&self, job: Arc<Job>) -> bool {
         let (_signals, mut state) = (signals::defer(), lock(&self.0.state));
-        if state.jobs.len() >= state.idle && state.threads < MOST_THREADS {
+        let may_grow = |threads| threads == 0 || address_space::spare() != Some(0);
+        if state.jobs.len() >= state.idle && state.threads < MOST_THREADS && may_grow(state.threads)
+        {
             let queue = self.0.clone();
             state.threads += usize::from(helper::spawn("io", move || queue.serve()).is_ok());
         }

@@ -291,7 +291,7 @@ fn drain(
         ..Settings::default()
     };
     access.find_parts(&settings)?;
-    let store = Arc::new(Store::new(&mut Arena::create()?, access, &settings)?);
+    let store = Arc::new(Store::new(&mut Arena::for_store()?, access, &settings)?);
     // Other parts may change the home file long after this one has left its stamp.
     let is_whole = match &row {
         Some(row) => row.marker.rows()?.iter().flatten().filter(|row| row.has_data()).count() == 1,

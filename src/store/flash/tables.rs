@@ -4,9 +4,12 @@
 //! checksummed copy to flash. So no commit waits for a device, a failing device cannot raise
 //! SIGBUS, no LMDB file is ever open on two hosts, and LMDB never parses a damaged file.
 //!
+//! The map starts small. Any process that finds it full doubles it, and the others follow.
+//!
 //! Both tables hold disjoint extents under their end offsets, so the first key after an offset
 //! is the first extent that can overlap it.
 
+use std::cell::RefCell;
 use std::fs::File;
 use std::io::{Read, Seek, Write};
 use std::os::fd::AsRawFd;
@@ -21,8 +24,19 @@ use lmdb::{
 use super::log::Record;
 use crate::error::{Context, Error, Kind, Result};
 use crate::extent::Extent;
-use crate::shm::Handle;
+use crate::limits::address_space;
+use crate::shm::{Handle, largest_file};
 use crate::span::Piece;
+use crate::units::approximate_size;
+
+/// The map that empty tables need: 64 pages, for LMDB's own and for the copies that commits make.
+fn least_map() -> u64 {
+    64 * rustix::param::page_size() as u64
+}
+
+/// The map that an entry needs. It takes 38 bytes of a page that may be three quarters empty, and
+/// LMDB keeps the pages of the last two commits beside those of the one under way.
+const MAP_FOR_AN_ENTRY: u64 = 512;
 
 /// Says that the file's `extent` lies `skip` bytes into `record`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -125,97 +139,157 @@ fn overlapping<'t>(
     Ok(found)
 }
 
-pub struct Tables {
+/// One process's mapping of the tables.
+struct Map {
     environment: Environment,
     mapping: Database,
     critical: Database,
-    /// Kept open for the processes that attach later.
-    _memory: File,
+    size: u64,
 }
 
-impl Tables {
-    /// New tables: empty, or a copy of what `save` returned. They can grow by about `room` bytes.
-    pub fn create(saved: Option<&[u8]>, room: u64) -> Result<(Tables, Handle)> {
-        let (mut memory, handle) = Handle::create()?;
-        let saved = saved.unwrap_or_default();
-        // Address space, not memory. A commit copies the pages that it changes.
-        let size = (8 * (saved.len() as u64 + room) + (64 << 20)).next_multiple_of(1 << 20);
-        Handle::check_size(size, name())?;
-        memory.write_all(saved).context("load", name())?;
-        Ok((Tables::open(memory, size)?, handle))
-    }
-
-    pub fn attach(handle: Handle) -> Result<Tables> {
-        let memory = handle.open()?;
-        let size = memory.metadata().context("examine", name())?.len();
-        Tables::open(memory, size)
-    }
-
-    fn open(memory: File, size: u64) -> Result<Tables> {
+impl Map {
+    /// Makes `memory` `size` bytes long. It may not be longer.
+    fn open(memory: &File, size: u64) -> lmdb::Result<Map> {
         let flags = EnvironmentFlags::NO_SUB_DIR
             | EnvironmentFlags::NO_LOCK
             | EnvironmentFlags::NO_SYNC
             | EnvironmentFlags::WRITE_MAP;
         let path = PathBuf::from(format!("/proc/self/fd/{}", memory.as_raw_fd()));
-        let open = || {
-            let environment = Environment::new()
-                .set_flags(flags)
-                .set_max_dbs(2)
-                .set_map_size(size as usize)
-                .open(&path)?;
-            keep_from_programs(&environment);
-            let table = |name| environment.create_db(Some(name), DatabaseFlags::empty());
-            let (mapping, critical) = (table("mapping")?, table("critical")?);
-            Ok(Tables { environment, mapping, critical, _memory: memory })
-        };
-        open().map_err(failed)
+        let environment = Environment::new()
+            .set_flags(flags)
+            .set_max_dbs(2)
+            .set_map_size(size as usize)
+            .open(&path)?;
+        keep_from_programs(&environment);
+        let table = |name| environment.create_db(Some(name), DatabaseFlags::empty());
+        let (mapping, critical) = (table("mapping")?, table("critical")?);
+        Ok(Map { environment, mapping, critical, size })
+    }
+}
+
+/// The size for a map of at least `needed` bytes, with room to grow if `ulimit -f` has any.
+fn map_size(needed: u64) -> Result<u64> {
+    let limit = largest_file() - largest_file() % rustix::param::page_size() as u64;
+    if needed > limit {
+        let [needed, limit] = [needed, largest_file()].map(approximate_size);
+        return Err(Error::about(name(), format!("{needed} is more than `ulimit -f`, {limit}")));
+    }
+    Ok(needed.next_power_of_two().min(limit))
+}
+
+pub struct Tables {
+    /// Replaced only once a larger one is open, so a failure to grow leaves the tables usable.
+    map: RefCell<Map>,
+    /// Also kept open for the processes that attach later.
+    memory: File,
+}
+
+impl Tables {
+    /// New tables: empty, or a copy of what `save` returned.
+    pub fn create(saved: Option<&[u8]>) -> Result<(Tables, Handle)> {
+        let (mut memory, handle) = Handle::create()?;
+        let saved = saved.unwrap_or_default();
+        let size = map_size(saved.len() as u64 + least_map())?;
+        memory.write_all(saved).context("load", name())?;
+        let map = RefCell::new(Map::open(&memory, size).map_err(failed)?);
+        Ok((Tables { map, memory }, handle))
+    }
+
+    pub fn attach(handle: Handle) -> Result<Tables> {
+        let memory = handle.open()?;
+        let size = memory.metadata().context("examine", name())?.len();
+        Ok(Tables { map: RefCell::new(Map::open(&memory, size).map_err(failed)?), memory })
+    }
+
+    /// Maps at least `needed` bytes, and all that any other process has.
+    fn grow(&self, needed: u64) -> Result<()> {
+        let present = self.memory.metadata().context("examine", name())?.len();
+        let size = if needed <= present { present } else { map_size(needed)? };
+        let map = Map::open(&self.memory, size).map_err(failed)?;
+        self.map.replace(map);
+        Ok(())
+    }
+
+    /// Runs the transaction `work`, and again in a larger map for as long as that is what it lacks.
+    fn with_map<T>(&self, mut work: impl FnMut(&Map) -> lmdb::Result<T>) -> Result<T> {
+        loop {
+            let (outcome, size) = {
+                let map = self.map.borrow();
+                (work(&map), map.size)
+            };
+            match outcome {
+                Err(lmdb::Error::MapFull | lmdb::Error::MapResized) => self.grow(size + 1)?,
+                outcome => return outcome.map_err(failed),
+            }
+        }
+    }
+
+    /// Fails unless the map can take `more` entries with room to spare. A limit thus stops new
+    /// data, and not the changes that drain the old.
+    fn reserve(&self, more: usize) -> Result<()> {
+        let needed = least_map() + (self.entries()? + more as u64) * MAP_FOR_AN_ENTRY;
+        if needed <= self.map.borrow().size {
+            return Ok(());
+        }
+        if address_space::spare().is_some_and(|spare| spare < needed.next_power_of_two()) {
+            return Err(Error::about(name(), "`ulimit -v` leaves them no room to grow"));
+        }
+        self.grow(needed)
     }
 
     /// The tables as an LMDB file without free pages.
     pub fn save(&self) -> Result<Vec<u8>> {
         let (mut copy, _) = Handle::create()?;
-        // SAFETY: the environment is open, and the descriptor outlives the call.
-        let code = unsafe {
-            lmdb_sys::mdb_env_copyfd2(
-                self.environment.env(),
-                copy.as_raw_fd(),
-                lmdb_sys::MDB_CP_COMPACT,
-            )
-        };
-        if code != 0 {
-            return Err(failed(lmdb::Error::from_err_code(code)));
-        }
+        self.with_map(|map| {
+            // Whether the map is too small shows here, and not in the middle of the copy.
+            drop(map.environment.begin_ro_txn()?);
+            let (environment, flags) = (map.environment.env(), lmdb_sys::MDB_CP_COMPACT);
+            // SAFETY: the environment is open, and the descriptor outlives the call.
+            match unsafe { lmdb_sys::mdb_env_copyfd2(environment, copy.as_raw_fd(), flags) } {
+                0 => Ok(()),
+                code => Err(lmdb::Error::from_err_code(code)),
+            }
+        })?;
         let mut bytes = Vec::new();
         copy.rewind().and_then(|()| copy.read_to_end(&mut bytes)).context("save", name())?;
         Ok(bytes)
     }
 
-    fn read<T>(
-        &self,
-        table: Database,
-        work: impl FnOnce(&lmdb::RoCursor<'_>) -> lmdb::Result<T>,
-    ) -> Result<T> {
-        let transaction = self.environment.begin_ro_txn().map_err(failed)?;
-        work(&transaction.open_ro_cursor(table).map_err(failed)?).map_err(failed)
+    /// Runs `work` on the mapping table.
+    fn read<T>(&self, work: impl FnOnce(&lmdb::RoCursor<'_>) -> lmdb::Result<T>) -> Result<T> {
+        let mut work = Some(work);
+        self.with_map(|map| {
+            let transaction = map.environment.begin_ro_txn()?;
+            let cursor = transaction.open_ro_cursor(map.mapping)?;
+            Ok(work.take().expect("only a transaction's start finds the map too small")(&cursor))
+        })?
+        .map_err(failed)
     }
 
-    fn write<T>(&self, work: impl FnOnce(&mut RwTransaction<'_>) -> lmdb::Result<T>) -> Result<T> {
-        let mut transaction = self.environment.begin_rw_txn().map_err(failed)?;
-        let outcome = work(&mut transaction).map_err(failed)?;
-        transaction.commit().map(|()| outcome).map_err(failed)
+    fn write<T>(
+        &self,
+        table: fn(&Map) -> Database,
+        work: impl Fn(&mut RwTransaction<'_>, Database) -> lmdb::Result<T>,
+    ) -> Result<T> {
+        self.with_map(|map| {
+            let mut transaction = map.environment.begin_rw_txn()?;
+            let outcome = work(&mut transaction, table(map))?;
+            transaction.commit().map(|()| outcome)
+        })
     }
 
     /// The entries in both tables.
     pub fn entries(&self) -> Result<u64> {
-        let transaction = self.environment.begin_ro_txn().map_err(failed)?;
-        let count =
-            |table| transaction.stat(table).map(|stat| stat.entries() as u64).map_err(failed);
-        Ok(count(self.mapping)? + count(self.critical)?)
+        self.with_map(|map| {
+            let transaction = map.environment.begin_ro_txn()?;
+            let count = |table| transaction.stat(table).map(|stat| stat.entries() as u64);
+            Ok(count(map.mapping)? + count(map.critical)?)
+        })
     }
 
     /// The first `most` mappings that overlap `extent`, whole.
     pub fn mappings(&self, extent: Extent, most: usize) -> Result<Vec<Mapping>> {
-        self.read(self.mapping, |cursor| overlapping(cursor, extent, most))
+        self.read(|cursor| overlapping(cursor, extent, most))
     }
 
     /// The first mappings in the sorted `extents`, cut to them: at most `most`, of at most `bytes`
@@ -227,7 +301,7 @@ impl Tables {
         mut bytes: u64,
     ) -> Result<Vec<Mapping>> {
         let (mut found, mut is_full) = (Vec::new(), false);
-        self.read(self.mapping, |cursor| {
+        self.read(|cursor| {
             for extent in extents {
                 scan(cursor, extent.offset, |end, value| {
                     let mapping = Mapping::decode(end, value);
@@ -252,7 +326,7 @@ impl Tables {
     }
 
     pub fn for_each_mapping(&self, mut visit: impl FnMut(Mapping)) -> Result<()> {
-        self.read(self.mapping, |cursor| {
+        self.read(|cursor| {
             scan(cursor, 0, |end, value| {
                 visit(Mapping::decode(end, value));
                 true
@@ -267,7 +341,7 @@ impl Tables {
         found: &mut Vec<(Mapping, Piece<'a>)>,
         missing: &mut Vec<Piece<'a>>,
     ) -> Result<()> {
-        self.read(self.mapping, |cursor| {
+        self.read(|cursor| {
             for piece in pieces {
                 let mut done = piece.offset;
                 let mut miss =
@@ -286,91 +360,112 @@ impl Tables {
 
     /// Makes all of `changes` or none. Returns the change in the number of mapped bytes.
     pub fn apply(&mut self, changes: &[Change]) -> Result<i64> {
-        let table = self.mapping;
-        let put = |transaction: &mut RwTransaction<'_>, Mapping { extent, record, skip }| {
+        match changes.iter().filter(|change| matches!(change, Change::Map(_))).count() {
+            0 => {}
+            new => self.reserve(new)?,
+        }
+        let put = |transaction: &mut RwTransaction<'_>, table, Mapping { extent, record, skip }| {
             let value = Value { record, skip, len: extent.len as u16 };
             let key = extent.end().to_be_bytes();
             transaction.put(table, &key, &bytemuck::bytes_of(&value), WriteFlags::empty())
         };
-        self.write(|transaction| {
-            let mut growth = 0;
-            for &change in changes {
-                let (Change::Map(Mapping { extent, .. }) | Change::Forget(extent)) = change;
-                let displaced =
-                    overlapping(&transaction.open_ro_cursor(table)?, extent, usize::MAX)?;
-                for old in displaced {
-                    transaction.del(table, &old.extent.end().to_be_bytes(), None)?;
-                    growth -= old.extent.intersect(extent).len as i64;
-                    let before = Extent::between(old.extent.offset, extent.offset);
-                    let after = Extent::between(extent.end(), old.extent.end());
-                    for rest in [before, after].into_iter().filter(|rest| !rest.is_empty()) {
-                        put(transaction, old.clipped(rest))?;
+        self.write(
+            |map| map.mapping,
+            |transaction, table| {
+                let mut growth = 0;
+                for &change in changes {
+                    let (Change::Map(Mapping { extent, .. }) | Change::Forget(extent)) = change;
+                    let displaced =
+                        overlapping(&transaction.open_ro_cursor(table)?, extent, usize::MAX)?;
+                    for old in displaced {
+                        transaction.del(table, &old.extent.end().to_be_bytes(), None)?;
+                        growth -= old.extent.intersect(extent).len as i64;
+                        let before = Extent::between(old.extent.offset, extent.offset);
+                        let after = Extent::between(extent.end(), old.extent.end());
+                        for rest in [before, after].into_iter().filter(|rest| !rest.is_empty()) {
+                            put(transaction, table, old.clipped(rest))?;
+                        }
+                    }
+                    if let Change::Map(mapping) = change {
+                        put(transaction, table, mapping)?;
+                        growth += extent.len as i64;
                     }
                 }
-                if let Change::Map(mapping) = change {
-                    put(transaction, mapping)?;
-                    growth += extent.len as i64;
-                }
-            }
-            Ok(growth)
-        })
+                Ok(growth)
+            },
+        )
     }
 
     /// Notes extents that are worth having on flash, joining those that touch.
     pub fn mark_critical(&mut self, extents: &[Extent]) -> Result<()> {
-        let table = self.critical;
-        self.write(|transaction| {
-            for extent in extents {
-                let (mut joined, mut ends) = (*extent, Vec::new());
-                scan(
-                    &transaction.open_ro_cursor(table)?,
-                    extent.offset.saturating_sub(1),
-                    |end, value| {
-                        let start: u64 = bytemuck::pod_read_unaligned(value);
-                        if start <= extent.end() {
-                            joined =
-                                Extent::between(joined.offset.min(start), joined.end().max(end));
-                            ends.push(end);
-                        }
-                        start <= extent.end()
-                    },
-                )?;
-                for end in ends {
-                    transaction.del(table, &end.to_be_bytes(), None)?;
-                }
-                let key = joined.end().to_be_bytes();
-                transaction.put(table, &key, &joined.offset.to_le_bytes(), WriteFlags::empty())?;
-            }
-            Ok(())
-        })
-    }
-
-    /// Removes and returns the first critical extents: at most `most`, of at most `bytes` in all.
-    pub fn take_critical(&mut self, most: usize, mut bytes: u64) -> Result<Vec<Extent>> {
-        let table = self.critical;
-        self.write(|transaction| {
-            let mut taken = Vec::new();
-            scan(&transaction.open_ro_cursor(table)?, 0, |end, value| {
-                let whole = Extent::between(bytemuck::pod_read_unaligned(value), end);
-                let part = Extent::new(whole.offset, whole.len.min(bytes));
-                bytes -= part.len;
-                taken.push((part, end));
-                bytes > 0 && taken.len() < most
-            })?;
-            for &(part, end) in &taken {
-                if part.end() == end {
-                    transaction.del(table, &end.to_be_bytes(), None)?;
-                } else {
+        if self.reserve(extents.len()).is_err() {
+            // They are only advice.
+            return Ok(());
+        }
+        self.write(
+            |map| map.critical,
+            |transaction, table| {
+                for extent in extents {
+                    let (mut joined, mut ends) = (*extent, Vec::new());
+                    scan(
+                        &transaction.open_ro_cursor(table)?,
+                        extent.offset.saturating_sub(1),
+                        |end, value| {
+                            let start: u64 = bytemuck::pod_read_unaligned(value);
+                            if start <= extent.end() {
+                                joined = Extent::between(
+                                    joined.offset.min(start),
+                                    joined.end().max(end),
+                                );
+                                ends.push(end);
+                            }
+                            start <= extent.end()
+                        },
+                    )?;
+                    for end in ends {
+                        transaction.del(table, &end.to_be_bytes(), None)?;
+                    }
+                    let key = joined.end().to_be_bytes();
                     transaction.put(
                         table,
-                        &end.to_be_bytes(),
-                        &part.end().to_le_bytes(),
+                        &key,
+                        &joined.offset.to_le_bytes(),
                         WriteFlags::empty(),
                     )?;
                 }
-            }
-            Ok(taken.into_iter().map(|(part, _)| part).collect())
-        })
+                Ok(())
+            },
+        )
+    }
+
+    /// Removes and returns the first critical extents: at most `most`, of at most `bytes` in all.
+    pub fn take_critical(&mut self, most: usize, bytes: u64) -> Result<Vec<Extent>> {
+        self.write(
+            |map| map.critical,
+            |transaction, table| {
+                let (mut taken, mut bytes) = (Vec::new(), bytes);
+                scan(&transaction.open_ro_cursor(table)?, 0, |end, value| {
+                    let whole = Extent::between(bytemuck::pod_read_unaligned(value), end);
+                    let part = Extent::new(whole.offset, whole.len.min(bytes));
+                    bytes -= part.len;
+                    taken.push((part, end));
+                    bytes > 0 && taken.len() < most
+                })?;
+                for &(part, end) in &taken {
+                    if part.end() == end {
+                        transaction.del(table, &end.to_be_bytes(), None)?;
+                    } else {
+                        transaction.put(
+                            table,
+                            &end.to_be_bytes(),
+                            &part.end().to_le_bytes(),
+                            WriteFlags::empty(),
+                        )?;
+                    }
+                }
+                Ok(taken.into_iter().map(|(part, _)| part).collect())
+            },
+        )
     }
 }
 
@@ -385,7 +480,7 @@ mod tests {
         fn mapping_table_matches_a_map_of_every_byte(
             steps in prop::collection::vec((any::<bool>(), 0..100u64, 1..40u64), 1..40),
         ) {
-            let (mut tables, _) = Tables::create(None, 0).unwrap();
+            let (mut tables, _) = Tables::create(None).unwrap();
             let mut model = [None; 140];
             let mut mapped = 0;
             for (step, (maps, offset, len)) in steps.into_iter().enumerate() {
@@ -398,7 +493,7 @@ mod tests {
                 }
             }
 
-            let (tables, _) = Tables::create(Some(&tables.save().unwrap()), 0).unwrap();
+            let (tables, _) = Tables::create(Some(&tables.save().unwrap())).unwrap();
             let (mut buffer, mut found, mut missing) = ([0; 120], Vec::new(), Vec::new());
             tables.split(&[Piece::new(10, &mut buffer)], &mut found, &mut missing).unwrap();
             let mut seen = [None; 140];
@@ -418,8 +513,24 @@ mod tests {
     }
 
     #[test]
+    fn a_process_with_a_small_map_follows_the_tables_as_they_grow() {
+        const ENTRIES: u64 = 40_000;
+        let (mut owner, handle) = Tables::create(None).unwrap();
+        let [reader, mut writer] = [(); 2].map(|()| Tables::attach(handle).unwrap());
+        let map = |at| {
+            let extent = Extent::new(at * 389 % ENTRIES * 10, 5);
+            Change::Map(Mapping { extent, record: Record::zeroed(), skip: 0 })
+        };
+        let changes: Vec<_> = (0..ENTRIES).map(map).collect();
+        changes.chunks(5000).for_each(|changes| _ = owner.apply(changes).unwrap());
+        assert_eq!(reader.mappings(Extent::ALL, usize::MAX).unwrap().len() as u64, ENTRIES);
+        assert_eq!(writer.apply(&[Change::Forget(Extent::new(0, 1000))]).unwrap(), -500);
+        assert_eq!(owner.entries().unwrap(), ENTRIES - 100);
+    }
+
+    #[test]
     fn critical_extents_join_and_come_back_in_order() {
-        let (mut tables, _) = Tables::create(None, 0).unwrap();
+        let (mut tables, _) = Tables::create(None).unwrap();
         let extents =
             [(50, 10), (0, 10), (10, 5), (55, 10), (30, 1)].map(|(at, len)| Extent::new(at, len));
         tables.mark_critical(&extents).unwrap();

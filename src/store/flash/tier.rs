@@ -98,8 +98,7 @@ impl Tier {
             _ => None,
         };
         let changes = made.as_ref().map_or(Ok(Vec::new()), |made| made.journal.replay(&entry))?;
-        let (mut tables, handle) =
-            Tables::create(saved.as_deref(), table_memory + changes.len() as u64 * ENTRY_COST)?;
+        let (mut tables, handle) = Tables::create(saved.as_deref())?;
         changes.chunks(8192).try_for_each(|changes| tables.apply(changes).map(drop))?;
         let mut writer = Writer::new(entry.clone(), settings.ssd_capacity.map(|size| size.0));
         let (mut mapped, mut undrained) = (0, RangeSet::new());

@@ -70,15 +70,52 @@ fn too_few_descriptors_cost_the_ssd_tier_or_fail_the_open_by_name() {
 /// The limit counts for shared memory and logs as well, and the kernel enforces it with a signal.
 #[test]
 fn a_limit_on_file_size_shrinks_the_memory_and_does_not_kill_the_job() {
-    let outcome =
-        complete_under(&["prlimit", "--fsize=1000000000"], |job| job.setting("memory", "1G"));
-    assert_eq!(outcome.stderr, "");
-    let outcome = complete_under(&["prlimit", "--fsize=150000000"], |job| job);
-    outcome.assert_one_warning(&["ulimit -f", "without the SSD tier"]);
+    for limit in ["--fsize=1000000000", "--fsize=150000000", "--fsize=1300000"] {
+        let outcome = complete_under(&["prlimit", limit], |job| job.setting("memory", "1G"));
+        assert_eq!(outcome.stderr, "");
+    }
+}
 
+#[test]
+fn undrained_data_is_recovered_under_a_low_limit_on_file_size() {
+    let (scratch, script, low) =
+        (Scratch::default(), Script::writer(), ["prlimit", "--fsize=1300000"]);
+    let job = script.job(&scratch, scratch.path("data")).every_stage().setting("drain", "lazy");
+    assert_unharmed(&job.under(&low).run());
+    assert_eq!(scratch.markers().len(), 1);
+    let job = Script::reader(|script| script).job(&scratch, scratch.path("data"));
+    assert_eq!(assert_unharmed(&job.under(&low).run()).stderr, "");
+    script.assert_complete(scratch.path("data"));
+}
+
+#[test]
+fn a_file_is_read_although_no_file_may_be_written() {
     let scratch = Scratch::default();
-    let job = Script::writer().job(&scratch, scratch.path("data"));
-    job.under(&["prlimit", "--fsize=5000000"]).run().assert_message(RANKS, &["ulimit -f"]);
+    assert_unharmed(&Script::writer().job(&scratch, scratch.path("data")).run());
+    let job = Script::reader(|script| script).job(&scratch, scratch.path("data")).every_stage();
+    let job = job.record_stats().setting("trace", scratch.path("traces"));
+    let outcome = job.under(&["prlimit", "--fsize=0"]).run();
+    assert_unharmed(&outcome).assert_stderr(&["without the SSD tier", "statistics", ".trace"]);
+}
+
+#[test]
+fn memory_under_a_low_limit_on_file_size_is_private_and_a_crash_leaves_none() {
+    let wrapper = ["unshare", "-ri", "sh", "-c", r#""$@"; cat /proc/sysvipc/shm >after"#, "sh"];
+    let scratch = Scratch::default();
+    if !works(&wrapper[..2], &["true"]) {
+        return;
+    }
+    let script = Script::new().all("open").scatter(1).between("run cat /proc/sysvipc/shm >during");
+    let job = script.between("run kill -9 $PPID").job(&scratch, scratch.path("data"));
+    let outcome = job.under(&["prlimit", "--fsize=2000000"]).within(&wrapper).run();
+    assert!(outcome.stdout.contains("EXIT CODE: 9"), "{outcome}");
+    let [during, after] = ["during", "after"].map(|name| {
+        let table = std::fs::read_to_string(scratch.path(name)).unwrap();
+        let mode = |line: &str| line.split_whitespace().nth(2).unwrap().to_owned();
+        table.lines().skip(1).map(mode).collect::<Vec<_>>()
+    });
+    // The first digit says that it is marked for removal.
+    assert_eq!((during, after), (vec!["1600".to_owned()], vec![]));
 }
 
 #[test]

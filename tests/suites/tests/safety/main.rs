@@ -1,6 +1,8 @@
 //! Crashes, failing devices, limits and other users, through the real MPICH.
 
 mod background;
+mod batch;
+mod containers;
 mod damage;
 mod endings;
 mod faults;

@@ -22,7 +22,7 @@ pub struct Script {
 }
 
 /// As in `support.h`.
-fn pattern(offset: usize, len: usize, version: usize) -> Vec<u8> {
+pub fn pattern(offset: usize, len: usize, version: usize) -> Vec<u8> {
     let period: Vec<u8> = (0..251).map(|at| 1 + ((offset + at + version) % 251) as u8).collect();
     let mut bytes = period.repeat(len / 251 + 1);
     bytes.truncate(len);
