@@ -19,7 +19,7 @@ use crate::logging;
 use crate::pattern::{Observer, Tap, trace};
 use crate::service::Service;
 use crate::settings::{Drain, Settings, Size, Sources, Visibility};
-use crate::shm::{Arena, largest_file};
+use crate::shm::{Arena, largest_file, open_pools};
 use crate::stage::Budget;
 use crate::store::flash::glance;
 use crate::store::flash::recovery::Standing;
@@ -114,7 +114,8 @@ fn caps_of(census: &Census, rank: Rank, settings: &Settings, asked: Sizes) -> (C
     let ranks = census.notes_on_host(rank).count();
     let resident = census.notes_on_host(rank).map(|[_, _, resident, ..]| resident).sum();
     let is_given = settings.given.contains("memory");
-    let caps = Room::find(ranks, resident, largest_file).caps(buffer, is_given, in_segment);
+    let caps =
+        Room::find(ranks, resident, open_pools(), largest_file).caps(buffer, is_given, in_segment);
     let segment = in_segment.then(|| {
         let Sizes { memory, collective_buffer } = caps.apply(asked);
         let settings = Settings { memory: Size(memory), ..settings.clone() };

@@ -21,6 +21,8 @@ pub struct Room {
     ranks: u64,
     /// The part of what the cgroup has left that falls to each of the job's ranks on this host.
     memory: Option<u64>,
+    /// Those that the process has open already.
+    files: u64,
     address_space: Option<u64>,
     largest_file: u64,
 }
@@ -33,13 +35,13 @@ pub fn resident_bytes() -> u64 {
 impl Room {
     /// `resident` is the sum of the `ranks`' `resident_bytes`. The job's other ranks on this host
     /// are taken to be as large.
-    pub fn find(ranks: usize, resident: u64, largest_file: u64) -> Room {
+    pub fn find(ranks: usize, resident: u64, files: usize, largest_file: u64) -> Room {
         let (ranks, all) = (ranks as u64, launcher::local_ranks().max(ranks) as u64);
         let memory = memory_limit().map(|cgroup| {
             cgroup.free.min(cgroup.limit.saturating_sub(resident / ranks * all)) / all
         });
         let address_space = address_space::limit().map(address_space::free);
-        Room { ranks, memory, address_space, largest_file }
+        Room { ranks, memory, files: files as u64, address_space, largest_file }
     }
 
     /// Whether a node of `ranks` may need more shared memory than one file can hold. `caps` keeps
@@ -51,9 +53,11 @@ impl Room {
 
     /// `is_given` says whether the user chose `memory`, and `in_segment` what `needs_segment` did.
     pub fn caps(&self, collective_buffer: u64, is_given: bool, in_segment: bool) -> Caps {
-        // The other half is for what the program allocates after the open.
-        let memory = self.memory.map(|free| free / 2);
-        let buffer = [memory.map(|it| it / 4), self.address_space.map(|free| free / 64)];
+        // The rest is for what the program allocates after the open. A user knows how much that is.
+        let memory = self.memory.map(|free| if is_given { free / 4 * 3 } else { free / 3 });
+        // Files share one `memory`, but each has a work space for the SSD tier.
+        let buffer =
+            [memory.map(|it| it / 4 / (self.files + 1)), self.address_space.map(|free| free / 64)];
         let buffer = buffer.into_iter().flatten().min().map(|it| 1 << it.max(LEAST_BUFFER).ilog2());
         let buffer = buffer.unwrap_or(u64::MAX);
         let cgroup = memory.map(|memory| {
@@ -128,7 +132,7 @@ mod tests {
 
     fn fitted(ranks: u64, free: Option<u64>, is_given: bool) -> Sizes {
         let memory = free.map(|free| free / ranks);
-        let room = Room { ranks, memory, address_space: None, largest_file: u64::MAX };
+        let room = Room { ranks, memory, files: 0, address_space: None, largest_file: u64::MAX };
         Caps::decode(room.caps(ASKED.collective_buffer, is_given, false).encode()).apply(ASKED)
     }
 
@@ -141,7 +145,7 @@ mod tests {
     fn by_default_every_rank_may_touch_the_whole_pool() {
         for (ranks, free) in [(1, 64 * MIB), (4, 256 * MIB), (16, 4096 * MIB), (128, 65536 * MIB)] {
             let Sizes { memory, collective_buffer } = fitted(ranks, Some(free), false);
-            assert!(memory > 0 && ranks * (ranks * memory + collective_buffer) <= free / 2);
+            assert!(memory > 0 && ranks * (ranks * memory + collective_buffer) <= free / 3);
         }
     }
 

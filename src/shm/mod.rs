@@ -20,7 +20,7 @@ pub use board::Board;
 pub use frames::{FrameId, Frames};
 pub use handle::Handle;
 pub use index::BlockIndex;
-pub use pool_map::{BITMAP_CHUNK, CHUNK};
+pub use pool_map::{BITMAP_CHUNK, CHUNK, open_pools};
 pub use segment::SegmentId;
 pub use spare::Spare;
 pub use sync::{Event, Guard, Locked};

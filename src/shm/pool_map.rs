@@ -22,6 +22,13 @@ pub const BITMAP_CHUNK: usize = 2 * (CHUNK / 8 + CHUNK / 64);
 /// A rank that makes no request maps no more, so the first pools start large enough without.
 const SHARES: (u64, u64) = (16, 4);
 
+static POOLS: AtomicUsize = AtomicUsize::new(0);
+
+/// The pools that this process has, one for each file that is open or draining.
+pub fn open_pools() -> usize {
+    POOLS.load(Relaxed)
+}
+
 pub(super) struct PoolMap {
     pub data: Chunks,
     pub bitmaps: Chunks,
@@ -52,6 +59,7 @@ impl PoolMap {
         let bitmaps = arena.chunks(count * BITMAP_CHUNK, BITMAP_CHUNK, 1)?;
         let least = least.div_ceil(CHUNK);
         let map = PoolMap { data, bitmaps, least, ends, barred, own_end: AtomicUsize::new(count) };
+        POOLS.fetch_add(1, Relaxed);
         let affordable = affordable(SHARES.0);
         let at_once = if map.data.can_map_later() { 0 } else { count };
         map.map(affordable.map_or(at_once, |it| it.max(least))).context("map", name())?;
@@ -107,5 +115,11 @@ impl PoolMap {
             let first = self.ends.iter().position(|ranks| ranks.load(SeqCst) > 0);
             self.barred.store(first.map_or(0, |first| self.data.count() - first), SeqCst);
         }
+    }
+}
+
+impl Drop for PoolMap {
+    fn drop(&mut self) {
+        POOLS.fetch_sub(1, Relaxed);
     }
 }

@@ -160,7 +160,7 @@ fn summed_resident_size_stays_under_the_cgroups_limit() {
     let one = Work { files: 1, mib: 24, option: "" };
     let cases = [
         (VERSION_2, one),
-        (VERSION_1, Work { files: 4, mib: 6, ..one }),
+        (VERSION_1, Work { files: 16, mib: 2, ..one }),
         (VERSION_2, Work { option: "alone", ..one }),
     ];
     for (files, work) in cases {
