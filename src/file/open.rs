@@ -105,8 +105,15 @@ fn agree_on_settings(
     Ok((settings, census))
 }
 
-/// What this rank's limits allow, and the size of its node's segment if the job needs segments.
-fn caps_of(census: &Census, rank: Rank, settings: &Settings, asked: Sizes) -> (Caps, Option<u64>) {
+/// What one rank's limits allow.
+struct Allowance {
+    caps: Caps,
+    /// The size of its node's segment, if the job needs segments.
+    segment: Option<u64>,
+    holds_tier: bool,
+}
+
+fn allowance(census: &Census, rank: Rank, settings: &Settings, asked: Sizes) -> Allowance {
     let largest_file = census.notes().map(|[_, limit, ..]| limit).fold(u64::MAX, u64::min);
     let buffer = Budget::new(settings, 1, asked.collective_buffer).collective_buffer;
     let in_segment = largest_file < u64::MAX
@@ -114,14 +121,14 @@ fn caps_of(census: &Census, rank: Rank, settings: &Settings, asked: Sizes) -> (C
     let ranks = census.notes_on_host(rank).count();
     let resident = census.notes_on_host(rank).map(|[_, _, resident, ..]| resident).sum();
     let is_given = settings.given.contains("memory");
-    let caps =
-        Room::find(ranks, resident, open_pools(), largest_file).caps(buffer, is_given, in_segment);
+    let room = Room::find(ranks, resident, open_pools(), largest_file);
+    let caps = room.caps(buffer, is_given, in_segment);
     let segment = in_segment.then(|| {
         let Sizes { memory, collective_buffer } = caps.apply(asked);
         let settings = Settings { memory: Size(memory), ..settings.clone() };
         Budget::new(&settings, ranks, collective_buffer).largest_arena(ranks)
     });
-    (caps, segment)
+    Allowance { caps, segment, holds_tier: room.holds_another_tier() }
 }
 
 /// Says that a `memory` that the user gave has been cut, once for the process.
@@ -182,7 +189,7 @@ impl File {
         let spare = (mode.create && mode.write).then(|| drains.spare.take()).flatten();
         let (mut settings, census) = agree_on_settings(&*comm, &sources, host, note, spare)?;
         let asked = Sizes { memory: settings.memory.0, collective_buffer: hints.collective_buffer };
-        let (caps, segment) = caps_of(&census, rank, &settings, asked);
+        let Allowance { caps, segment, holds_tier } = allowance(&census, rank, &settings, asked);
         let notes: Vec<connect::Note> =
             census.notes().map(|[.., address, number, _]| [address, number]).collect();
         let inode = census.notes().next().map(|[.., inode]| inode).filter(|&inode| inode != 0);
@@ -233,9 +240,19 @@ impl File {
                 .unwrap_or_else(|| node_slots::find(&team, &settings, hosts))
         });
         let crowded = arena.is_short_of_descriptors();
+        // The SSD tier takes about ten descriptors and a work space, which the program may need.
+        let may_use_tier = !crowded && holds_tier;
+        if !holds_tier && settings.ssd_dirs.is_some() && team.node.is_leader() {
+            logging::warn_once(
+                "the cgroup's memory limit leaves no room for the SSD tier of another open file; \
+                 going on without it"
+                    .into(),
+            );
+        }
         let mut adopted = None;
         if access.facts.is_some_and(|facts| facts.is_marked) {
-            let node_slot = (is_connected && !crowded).then(|| slot.map_or(0, |(slot, _)| slot));
+            let node_slot =
+                (is_connected && may_use_tier).then(|| slot.map_or(0, |(slot, _)| slot));
             let (access, settings, draining) = (&access, &settings, draining.as_deref());
             adopted = Adopter { team: &team, access, settings, draining, node_slot }.run()?;
         }
@@ -263,8 +280,7 @@ impl File {
                 Blueprint { team: &team, settings: &settings, budget, grains: &rounds.grains };
             let stages = Stages::new(&mut arena, access, connection, plan, has_adopted)?;
             let (worker, standing) = if team.node.is_leader() {
-                // The SSD tier takes about ten descriptors, which the program may need.
-                let ssd_dirs = settings.ssd_dirs.clone().filter(|_| !crowded);
+                let ssd_dirs = settings.ssd_dirs.clone().filter(|_| may_use_tier);
                 stages.lead(
                     &Settings { ssd_dirs, ..settings.clone() },
                     service.as_ref(),

@@ -51,6 +51,11 @@ impl Room {
         largest_file < SMALL_FILE_LIMIT.saturating_add(fixed)
     }
 
+    /// Whether the cgroup's share holds the least work space of the SSD tier for one more file.
+    pub fn holds_another_tier(&self) -> bool {
+        self.memory.is_none_or(|free| free / 3 >= (self.files + 1) * LEAST_BUFFER)
+    }
+
     /// `is_given` says whether the user chose `memory`, and `in_segment` what `needs_segment` did.
     pub fn caps(&self, collective_buffer: u64, is_given: bool, in_segment: bool) -> Caps {
         // The rest is for what the program allocates after the open. A user knows how much that is.

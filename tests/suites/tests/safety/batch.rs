@@ -160,7 +160,7 @@ fn summed_resident_size_stays_under_the_cgroups_limit() {
     let one = Work { files: 1, mib: 24, option: "" };
     let cases = [
         (VERSION_2, one),
-        (VERSION_1, Work { files: 16, mib: 2, ..one }),
+        (VERSION_1, Work { files: 4, mib: 6, ..one }),
         (VERSION_2, Work { option: "alone", ..one }),
     ];
     for (files, work) in cases {
@@ -168,6 +168,14 @@ fn summed_resident_size_stays_under_the_cgroups_limit() {
         assert!(numbers(&outcome, "peak_resident").sum::<usize>() < LIMIT, "{outcome}");
         assert!(outcome.stderr.is_empty() && outcome.reported(0, "memory") != "0", "{outcome}");
     }
+}
+
+#[test]
+fn files_that_the_cgroup_has_no_room_for_do_without_the_ssd_tier() {
+    let work = Work { files: 40, ..Work::SMALL };
+    let Some(outcome) = in_cgroup(VERSION_2, work, |job| job.every_stage()) else { return };
+    assert!(numbers(&outcome, "peak_resident").sum::<usize>() < LIMIT, "{outcome}");
+    outcome.assert_one_warning(&["cgroup", "SSD tier"]);
 }
 
 #[test]
