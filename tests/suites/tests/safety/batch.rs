@@ -122,7 +122,8 @@ fn many_files_are_usable_under_a_limit_on_address_space() {
         job.every_stage().record_stats().under(&["prlimit", "--as=4294967296", "--nofile=4096"])
     });
     assert_eq!(outcome.stderr, "");
-    assert!(numbers(&outcome, "peak_mapped").all(|bytes| bytes < 1536 * MIB), "{outcome}");
+    // The pools may take a quarter of the limit, and tables, threads and MPI about as much again.
+    assert!(numbers(&outcome, "peak_mapped").all(|bytes| bytes < 3072 * MIB), "{outcome}");
     assert!(scratch.stats().iter().all(|it| it.nodes == 1 && it.flash_written > 0));
 }
 
