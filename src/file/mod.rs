@@ -1,6 +1,7 @@
 //! One open file: joins the stages, and owns size, sync and close.
 
 mod adopt;
+mod allowance;
 mod at_exit;
 mod atomic;
 mod background;

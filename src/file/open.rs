@@ -2,29 +2,30 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Mutex, Once};
+use std::sync::{Arc, Mutex};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use rustix::fs::OFlags;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::adopt::Adopter;
+use super::allowance::{Allowance, allowance, warn_of_cut};
 use super::stages::{Blueprint, Findings, Stages};
 use super::{Drains, File, close, connect, node_slots, place};
 use crate::comm::{Census, Comm, Host, Team};
 use crate::error::{Error, Kind, Result};
 use crate::extent::Rank;
-use crate::limits::{self, Caps, Room, Sizes, file_size};
+use crate::limits::{self, Caps, Sizes, file_size};
 use crate::logging;
 use crate::pattern::{Observer, Tap, trace};
 use crate::service::Service;
-use crate::settings::{Drain, Settings, Size, Sources, Visibility};
-use crate::shm::{Arena, largest_file, open_pools};
+use crate::settings::{Drain, Settings, Sources, Visibility};
+use crate::shm::{Arena, largest_file};
 use crate::stage::Budget;
+use crate::store::file_system;
 use crate::store::flash::glance;
 use crate::store::flash::recovery::Standing;
 use crate::twophase::Rounds;
-use crate::units::approximate_size;
 
 /// `romio_cb_read` and `romio_cb_write`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,50 +99,11 @@ fn agree_on_settings(
         }))?;
     }
     logging::apply(&settings.log);
-    crate::store::file_system::declare(&settings);
+    file_system::declare(&settings);
     if comm.rank() == 0 {
         warnings.into_iter().for_each(logging::warn_once);
     }
     Ok((settings, census))
-}
-
-/// What one rank's limits allow.
-struct Allowance {
-    caps: Caps,
-    /// The size of its node's segment, if the job needs segments.
-    segment: Option<u64>,
-    holds_tier: bool,
-}
-
-fn allowance(census: &Census, rank: Rank, settings: &Settings, asked: Sizes) -> Allowance {
-    let largest_file = census.notes().map(|[_, limit, ..]| limit).fold(u64::MAX, u64::min);
-    let buffer = Budget::new(settings, 1, asked.collective_buffer).collective_buffer;
-    let in_segment = largest_file < u64::MAX
-        && Room::needs_segment(largest_file, census.most_on_a_host(), buffer);
-    let ranks = census.notes_on_host(rank).count();
-    let resident = census.notes_on_host(rank).map(|[_, _, resident, ..]| resident).sum();
-    let is_given = settings.given.contains("memory");
-    let room = Room::find(ranks, resident, open_pools(), largest_file);
-    let caps = room.caps(buffer, is_given, in_segment);
-    let segment = in_segment.then(|| {
-        let Sizes { memory, collective_buffer } = caps.apply(asked);
-        let settings = Settings { memory: Size(memory), ..settings.clone() };
-        Budget::new(&settings, ranks, collective_buffer).largest_arena(ranks)
-    });
-    Allowance { caps, segment, holds_tier: room.holds_another_tier() }
-}
-
-/// Says that a `memory` that the user gave has been cut, once for the process.
-fn warn_of_cut(caps: Caps, asked: Sizes) {
-    static SAID: Once = Once::new();
-    if let Some(limit) = caps.exceeded_by(asked.memory) {
-        let [asked, kept] = [asked, caps.apply(asked)].map(|it| approximate_size(it.memory));
-        SAID.call_once(|| {
-            tracing::warn!(
-                "memory is {asked}, which does not fit in {limit}; going on with {kept}"
-            );
-        });
-    }
 }
 
 /// Collective. A trace that cannot be written costs one warning, not the open.

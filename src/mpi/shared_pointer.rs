@@ -15,7 +15,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 
 use bytemuck::{Pod, Zeroable};
 use rustix::fs::{
-    Advice, AtFlags, FlockOperation, Mode, OFlags, fadvise, fcntl_lock, openat, unlinkat,
+    Advice, AtFlags, FlockOperation, Mode, OFlags, StatxFlags, fadvise, fcntl_lock, openat, statx,
+    unlinkat,
 };
 use rustix::io::{Errno, retry_on_intr};
 
@@ -171,7 +172,9 @@ impl SharedPointer {
         let lock = |how| retry_on_intr(|| fcntl_lock(file, how));
         lock(FlockOperation::LockExclusive).context("lock the shared pointer of", &self.path)?;
         if matches!(self.place, Place::SideFile { .. }) {
-            // Not every file system drops its cached pages when a lock is taken. It is only advice.
+            // Not every file system drops the cached size and pages when a lock is taken.
+            let _ =
+                statx(file, "", AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC, StatxFlags::SIZE);
             let _ = fadvise(file, 0, None, Advice::DontNeed);
         }
         let old = without_signal(|| update_at(file, slot * POINTER_BYTES, change));

@@ -51,7 +51,7 @@ fn report_has_what_a_bug_report_needs() {
     let kernel = rustix::system::uname().release().to_string_lossy().into_owned();
     assert_finds(&lines, "ok version slacache 0.", &kernel);
     let files = rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap();
-    assert_finds(&lines, "ok limits ulimit -v", &format!("-n {files}; allowed cores "));
+    assert_finds(&lines, "ok limits ulimit -v", &format!("-n {files}; memory limit "));
     assert_finds(&lines, "ok mount /dev/shm is on tmpfs", "rw");
     assert_finds(&lines, "ok home", "home_type=posix, by statfs");
     let lines = findings(&site, &[("SLACACHE_HOME_TYPE", "nfs")], &["--home", "/dev/shm"]);

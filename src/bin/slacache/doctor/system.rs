@@ -1,6 +1,7 @@
 //! What a bug report needs to know about a host: versions and limits.
 
 use rustix::process::{Resource, getrlimit};
+use slacache::limits::memory_limit;
 use slacache::units::approximate_size;
 
 use super::findings::Findings;
@@ -28,10 +29,11 @@ pub fn describe(findings: &mut Findings) {
         None => {}
     }
     let limits = format!(
-        "ulimit -v {}, -f {}, -n {}; allowed cores {}",
+        "ulimit -v {}, -f {}, -n {}; memory limit {}; allowed cores {}",
         limit(Resource::As, approximate_size),
         limit(Resource::Fsize, approximate_size),
         limit(Resource::Nofile, |count| count.to_string()),
+        memory_limit().map_or("none".into(), |it| approximate_size(it.limit)),
         allowed_cores().as_deref().unwrap_or("unknown"),
     );
     findings.ok("limits", limits);
