@@ -11,6 +11,8 @@ use rustix::fs::{FallocateFlags, OFlags, SeekFrom};
 use rustix::io::{Errno, retry_on_intr};
 use rustix::path::Arg;
 
+use crate::extent::Extent;
+
 /// A name that leads to the open `file` itself. The name that it was opened by may not.
 pub fn alias(file: &File) -> PathBuf {
     format!("/proc/self/fd/{}", file.as_raw_fd()).into()
@@ -65,6 +67,15 @@ pub fn await_writers(file: &File, local: bool) {
     if local {
         let _ = rustix::fs::fremovexattr(file, "user.slacache.absent");
     }
+}
+
+/// How many pages of `extent`, which is not empty, the page cache has. Linux tells from version 6.5.
+pub fn cached_pages(file: &File, extent: Extent) -> Option<u64> {
+    const SYS_CACHESTAT: libc::c_long = 451;
+    let (range, mut pages) = ([extent.offset, extent.len], [0u64; 5]);
+    // SAFETY: the call takes a range of two numbers, and fills in five counts.
+    let outcome = unsafe { libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), &range, &mut pages, 0) };
+    (outcome == 0).then_some(pages[0])
 }
 
 /// Allocates the first `size` bytes. Nothing else may be writing the file.

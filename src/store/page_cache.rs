@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use bytemuck::Zeroable;
 
-use super::Home;
+use super::{Home, descriptor};
 use crate::extent::Extent;
 
 /// Write-back is begun this much at a time. A full queue at the device can hold up each step.
@@ -62,15 +62,8 @@ impl Home {
 
     /// Whether the page cache has all of `extent`. Before Linux 6.5 it cannot be asked.
     pub fn is_in_page_cache(&self, extent: Extent) -> bool {
-        const SYS_CACHESTAT: libc::c_long = 451;
-        let Some(file) = self.if_open().filter(|_| self.has_page_cache() && !extent.is_empty())
-        else {
-            return false;
-        };
-        let (range, mut pages) = ([extent.offset, extent.len], [0u64; 5]);
-        // SAFETY: the call takes a range of two numbers, and fills in five counts.
-        let answered =
-            unsafe { libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), &range, &mut pages, 0) } == 0;
-        answered && pages[0] * rustix::param::page_size() as u64 >= extent.len
+        let file = self.if_open().filter(|_| self.has_page_cache() && !extent.is_empty());
+        let pages = file.and_then(|file| descriptor::cached_pages(file, extent));
+        pages.is_some_and(|pages| pages * rustix::param::page_size() as u64 >= extent.len)
     }
 }

@@ -21,6 +21,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use slacache::error::Result;
 use slacache::logging;
 use slacache::settings::{Settings, Sources};
+use slacache::store::file_system;
 
 #[derive(Parser)]
 #[command(
@@ -59,6 +60,7 @@ enum Command {
 fn settings() -> Result<Settings> {
     let (settings, warnings) = Sources::from_environment(Vec::new()).resolve()?;
     logging::apply(&settings.log);
+    file_system::declare(&settings);
     warnings.into_iter().for_each(logging::warn_once);
     Ok(settings)
 }

@@ -6,6 +6,7 @@
 //! that is waiting for them, in atomic mode or while gaps are filled.
 
 use std::fs::File;
+use std::num::NonZeroU64;
 use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
@@ -16,6 +17,7 @@ use rustix::fs::{Advice, AtFlags, CWD, StatxFlags, fadvise, linkat, statx};
 use super::{FileSystem, mount};
 use crate::extent::Extent;
 use crate::signals;
+use crate::store::descriptor;
 use crate::store::lock::{self, Kind};
 
 /// One byte for each page of the file. The rest of a larger file counts as the last page.
@@ -44,6 +46,25 @@ fn partial_page_locks(runs: &mut dyn Iterator<Item = Extent>, page: u64) -> Opti
 fn fetch_attributes(file: &File) {
     let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
     let _ = statx(file, "", flags, StatxFlags::BASIC_STATS);
+}
+
+fn drop_pages(file: &File, extent: Extent) {
+    /// The kernel drops only whole folios, and none is larger than this.
+    const FOLIO: u64 = 2 << 20;
+    /// Together about as long as a slow read takes.
+    const TRIES: u32 = 9;
+    let start = extent.offset - extent.offset % FOLIO;
+    let len = NonZeroU64::new(extent.end().next_multiple_of(FOLIO) - start);
+    // What the kernel read ahead would be dropped unused.
+    let _ = fadvise(file, 0, None, Advice::Random);
+    for attempt in 0..TRIES {
+        let _ = fadvise(file, start, len, Advice::DontNeed);
+        // It skips the pages that another thread is still reading, perhaps from before a change.
+        if descriptor::cached_pages(file, extent).is_none_or(|pages| pages == 0) {
+            break;
+        }
+        std::thread::sleep(PAUSES.0 * (1 << attempt));
+    }
 }
 
 /// Returns whether the file system has granted it.
@@ -81,12 +102,8 @@ impl FileSystem for Nfs {
         }
         // These two serve where there is no lock manager, and for FUSE, whose locks have no such effect.
         fetch_attributes(file);
-        if let Ok(len) = extent.len.try_into() {
-            let page = rustix::param::page_size() as u64;
-            // The kernel drops whole pages only.
-            let len = std::num::NonZeroU64::saturating_add(len, 2 * page);
-            let _ =
-                fadvise(file, extent.offset - extent.offset % page, Some(len), Advice::DontNeed);
+        if !extent.is_empty() {
+            drop_pages(file, extent);
         }
     }
 
@@ -108,10 +125,10 @@ impl FileSystem for Nfs {
             (turn, signals)
         });
         write();
-        // A write that fails only now is reported by the next sync or close.
-        if lock::set(file, pages.unwrap_or(ANY_LOCK), Kind::Released).is_err() {
-            fetch_attributes(file);
-        }
+        // GlusterFS writes back before a `stat`, and not before an unlock. A write that fails only
+        // now is reported by the next sync or close.
+        fetch_attributes(file);
+        let _ = lock::set(file, pages.unwrap_or(ANY_LOCK), Kind::Released);
     }
 
     fn revalidate_name(&self, path: &Path) {
