@@ -107,9 +107,13 @@ impl Home {
     pub(super) fn read_run(&self, run: &[Piece<'_>]) -> Result<(Extent, Distance)> {
         let wanted = reach(run);
         let dispatch = self.dispatch(Operation::Read, wanted.len);
-        // A page cache reads ahead by itself, and a placed file reads all its parts at once.
+        // A page cache reads ahead by itself, as does a caching client, and
+        // a placed file reads all its parts at once.
         let is_cut = wanted.len > LONGEST_REQUEST
-            && !(self.meters.read.is_fast() || self.has_page_cache() || self.is_placed());
+            && !(self.meters.read.is_fast()
+                || self.has_page_cache()
+                || self.is_written_back
+                || self.is_placed());
         let read = || match is_cut {
             true => long_read::read(&PlainFile { file: self.file()?, path: self.path() }, run),
             false => self.with_backend(Home::file, |backend| backend.read(run, dispatch)),

@@ -5,19 +5,19 @@
 //! so does this. The locks lie beyond any request: the bytes themselves may be locked by the rank
 //! that is waiting for them, in atomic mode or while gaps are filled.
 
+mod stale_pages;
+
 use std::fs::File;
-use std::num::NonZeroU64;
 use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
-use rustix::fs::{Advice, AtFlags, CWD, StatxFlags, fadvise, linkat, statx};
+use rustix::fs::{AtFlags, CWD, StatxFlags, linkat, statx};
 
 use super::{FileSystem, mount};
 use crate::extent::Extent;
 use crate::signals;
-use crate::store::descriptor;
 use crate::store::lock::{self, Kind};
 
 /// One byte for each page of the file. The rest of a larger file counts as the last page.
@@ -46,25 +46,6 @@ fn partial_page_locks(runs: &mut dyn Iterator<Item = Extent>, page: u64) -> Opti
 fn fetch_attributes(file: &File) {
     let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
     let _ = statx(file, "", flags, StatxFlags::BASIC_STATS);
-}
-
-fn drop_pages(file: &File, extent: Extent) {
-    /// The kernel drops only whole folios, and none is larger than this.
-    const FOLIO: u64 = 2 << 20;
-    /// Together about as long as a slow read takes.
-    const TRIES: u32 = 9;
-    let start = extent.offset - extent.offset % FOLIO;
-    let len = NonZeroU64::new(extent.end().next_multiple_of(FOLIO) - start);
-    // What the kernel read ahead would be dropped unused.
-    let _ = fadvise(file, 0, None, Advice::Random);
-    for attempt in 0..TRIES {
-        let _ = fadvise(file, start, len, Advice::DontNeed);
-        // It skips the pages that another thread is still reading, perhaps from before a change.
-        if descriptor::cached_pages(file, extent).is_none_or(|pages| pages == 0) {
-            break;
-        }
-        std::thread::sleep(PAUSES.0 * (1 << attempt));
-    }
 }
 
 /// Returns whether the file system has granted it.
@@ -103,7 +84,7 @@ impl FileSystem for Nfs {
         // These two serve where there is no lock manager, and for FUSE, whose locks have no such effect.
         fetch_attributes(file);
         if !extent.is_empty() {
-            drop_pages(file, extent);
+            stale_pages::drop_in(file, extent);
         }
     }
 

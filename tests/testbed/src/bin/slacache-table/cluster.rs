@@ -32,6 +32,15 @@ pub fn empty_shared(directory: &Path) -> Result<()> {
     attempt(command.args(["host0", "find"]).arg(directory).args(["-mindepth", "1", "-delete"]))
 }
 
+/// Has each of `hosts` drop its cached pages of the files in a directory on GlusterFS.
+pub fn evict_shared(directory: &Path, hosts: u32) -> Result<()> {
+    (0..hosts).try_for_each(|host| {
+        let mut command = Command::new(Path::new(SCRIPTS).join("on"));
+        command.args([&format!("host{host}"), "find"]).arg(directory).args(["-type", "f", "-exec"]);
+        attempt(command.args(["dd", "if={}", "iflag=nocache", "count=0", ";"]))
+    })
+}
+
 /// Fails unless a process may take a host name of its own.
 pub fn check_host_names() -> Result<()> {
     attempt(Command::new("unshare").args(["-u", "true"])).context("host names take root")

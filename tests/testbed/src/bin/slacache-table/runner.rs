@@ -121,7 +121,9 @@ impl Runner {
     ) -> Result<Vec<Vec<Job>>> {
         let first_seed = self.seed.replace(self.seed.get() + workloads.len() as u64) + 1;
         let command = |index: usize, side| {
-            let file = site.home().join(format!("data{index}"));
+            // A client that caches names would lead `nfs:` to the last job's file.
+            let number = if site.is_nfs() { first_seed + index as u64 } else { index as u64 };
+            let file = site.home().join(format!("data{number}"));
             let mut command = self.command(site, &workloads[index], side, file);
             command.args(["--seed", &(first_seed + index as u64).to_string()]);
             command

@@ -213,6 +213,9 @@ impl Site {
 
     /// Makes the next job start with nothing of the home in a page cache.
     pub fn evict(&self) -> Result<()> {
+        if self.is_nfs() {
+            cluster::evict_shared(&self.home, self.hosts)?;
+        }
         self.page_cache().map_or(Ok(()), PageCache::evict)
     }
 }
