@@ -340,7 +340,9 @@ impl Home {
     /// For the end of a sync or close. Another node may have sent this rank's writes home, and the
     /// program must find them if it reads the file without MPI.
     pub fn refresh_client(&self) {
-        if let Some(file) = self.descriptor().ok().filter(|_| self.is_written_back) {
+        if let Some(file) =
+            self.descriptor().ok().filter(|_| self.is_written_back && self.is_writable())
+        {
             self.file_system.revalidate(file, Extent::new(0, Extent::USABLE));
         }
     }
