@@ -100,7 +100,7 @@ help:
 	@echo 'make bench   the main table of speeds, then the conditions, variants and checkpoints;'
 	@echo '             with ARGS, such as ARGS="--rows 1,5", only the main table'
 	@echo 'make bench-conditions'
-	@echo '             one host, four hosts, a page cache and GlusterFS; all but the first need root'
+	@echo '             one host, four hosts, a page cache, GlusterFS and home_type=nfs; all but the first need root'
 	@echo 'make bench-variants'
 	@echo '             the same workloads on six other emulators'
 	@echo 'make bench-sweep'

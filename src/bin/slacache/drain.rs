@@ -26,7 +26,7 @@ pub struct Arguments {
     /// Only this file
     file: Option<PathBuf>,
     /// Write the undrained data over a home file that has changed, or create it again. Also accept a
-    /// file whose job lost part of it
+    /// file whose job lost part of it, and take data over from a host whose locks cannot be seen
     #[arg(long, requires = "file", conflicts_with = "discard")]
     force: bool,
     /// Throw the undrained data away, and keep the home file as it is

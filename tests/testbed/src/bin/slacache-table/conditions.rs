@@ -237,5 +237,5 @@ pub fn print(runner: &Runner, options: &Options, runs: u16) -> Result<()> {
         let columns: Vec<_> = conditions.map(|condition| condition.title()).collect();
         print!("{}", run.grid.markdown(heading, &workloads::titles(), &columns));
     }
-    run.grid.conclude(&run.json)
+    run.grid.conclude_against("`ufs:`, or `nfs:` where a column says so,", &run.json)
 }
