@@ -4,6 +4,7 @@ mod access;
 mod area;
 mod backdating;
 mod backend;
+mod client_cache;
 mod descriptor;
 mod exclusion;
 mod facts;
