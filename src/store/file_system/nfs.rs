@@ -44,8 +44,14 @@ fn partial_page_locks(runs: &mut dyn Iterator<Item = Extent>, page: u64) -> Opti
 
 /// Gets the attributes from the server. NFS writes back first, and drops pages that are out of date.
 fn fetch_attributes(file: &File) {
-    let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
-    let _ = statx(file, "", flags, StatxFlags::BASIC_STATS);
+    /// Each further try needs another thread's answer to have come in between.
+    const TRIES: usize = 16;
+    let size = |sync| {
+        statx(file, "", AtFlags::EMPTY_PATH | sync, StatxFlags::BASIC_STATS).map(|it| it.stx_size)
+    };
+    // FUSE keeps the first of two answers that overlap in time, and reads end at the size that it kept.
+    let is_kept = |_| size(AtFlags::STATX_FORCE_SYNC) == size(AtFlags::STATX_DONT_SYNC);
+    let _ = (0..TRIES).any(is_kept);
 }
 
 /// Returns whether the file system has granted it.
