@@ -13,6 +13,7 @@ pub use detection::Detected;
 pub use layout::{Component, Contention, Grain, HomeLayout, StripeHints};
 
 use std::fs::{File, Metadata};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
@@ -127,4 +128,10 @@ pub fn of(home_type: HomeType) -> &'static dyn FileSystem {
         HomeType::Beegfs => &beegfs::Beegfs,
         HomeType::Nfs => &nfs::Nfs,
     }
+}
+
+/// Whether the server has the open `file` under the name `path`.
+pub(super) fn is_name_of(path: &Path, file: &File) -> bool {
+    let inodes = look_up(path).and_then(|it| Ok((it.ino(), file.metadata()?.ino())));
+    inodes.is_ok_and(|(named, own)| named == own)
 }

@@ -16,7 +16,7 @@
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{ErrorKind, Read};
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -30,7 +30,7 @@ use crate::clock::Moment;
 use crate::error::{Context, Error, Result, optional};
 use crate::extent::Extent;
 use crate::store::area::{self, StoredPath};
-use crate::store::file_system::{self, FileSystem};
+use crate::store::file_system::{self, FileSystem, is_name_of};
 use crate::store::lock::{self, Kind, LockFile};
 use crate::store::lock_scope::{LockScope, UnseenHolder};
 use crate::store::{Stamp, descriptor};
@@ -104,11 +104,6 @@ fn open_file(path: &Path) -> Result<Option<LockFile>> {
         _ => open(false),
     });
     Ok(optional(opened.context("read", path))?.map(LockFile::new))
-}
-
-fn is_name_of(path: &Path, file: &File) -> bool {
-    let inodes = file_system::look_up(path).and_then(|it| Ok((it.ino(), file.metadata()?.ino())));
-    inodes.is_ok_and(|(named, own)| named == own)
 }
 
 fn read_from(file_system: &dyn FileSystem, file: &File, start: u64) -> std::io::Result<Vec<u8>> {

@@ -6,7 +6,7 @@
 
 use std::fs::File;
 use std::io::{ErrorKind, Read};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -76,17 +76,12 @@ impl OwnerRecord {
             }
         };
         let file = LockFile::new(file);
-        let is_named = || {
-            let inodes =
-                file_system::look_up(&path).and_then(|it| Ok((it.ino(), file.metadata()?.ino())));
-            inodes.is_ok_and(|(named, own)| named == own)
-        };
         if !lock::try_set(&file, HELD, Kind::Exclusive).unwrap_or(false) {
             return Err(OtherOwner(Host::name()));
         }
         if !is_new {
             check_ended(&file)?;
-            if !is_named() {
+            if !file_system::is_name_of(&path, &file) {
                 return Err(OtherOwner(UNKNOWN_HOST.into()));
             }
         }
