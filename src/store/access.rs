@@ -96,10 +96,16 @@ impl Access {
         settings: &Settings,
         hints: StripeHints,
     ) -> Result<()> {
-        // The descriptor that creates the file is closed again, as with `ufs:`. While it is
-        // open, GlusterFS caches that host's other opens even on a mount that forbids it.
+        let file_system = file_system::of(self.expected_type(settings));
+        if file_system.create_unopened(&self.path, 0o666) {
+            // One that has bytes may be another file, which has taken the name since.
+            let made = self.path.symlink_metadata().ok().filter(|it| it.len() == 0);
+            self.created = made.as_ref().map(Stamp::of);
+            return Ok(());
+        }
+        // The descriptor that creates the file is closed again, as with `ufs:`.
         let create = |flags| self.open_anew(OFlags::CREATE | OFlags::EXCL | flags);
-        match file_system::of(self.expected_type(settings)).create(hints, &create) {
+        match file_system.create(hints, &create) {
             Ok(file) => self.created = file.metadata().ok().as_ref().map(Stamp::of),
             Err(error) if exclusive || error.kind != Kind::FileExists => return Err(error),
             // The name is a link to nowhere, or its file has just gone.
@@ -127,10 +133,8 @@ impl Access {
     /// returns whether it is still open.
     pub fn look_again(&mut self, home_type: HomeType) -> bool {
         file_system::of(home_type).revalidate_name(&self.path);
-        let is_named = |file: &File| {
-            let inodes = self.path.metadata().and_then(|it| Ok((it.ino(), file.metadata()?.ino())));
-            inodes.is_ok_and(|(named, own)| named == own)
-        };
+        // A link is followed, as it was by the open.
+        let is_named = |file| file_system::is_same_inode(self.path.metadata(), file);
         let is_open = self.if_open().is_some_and(is_named);
         if !is_open {
             (self.file, self.at_open) = (OnceLock::new(), None);

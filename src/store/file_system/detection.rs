@@ -14,6 +14,7 @@ use crate::store::meter::Pace;
 pub struct Detected {
     pub home_type: HomeType,
     pub(in crate::store) pace: Pace,
+    pub(super) is_fuse: bool,
 }
 
 /// The latest answers. Asking a file server takes a round trip.
@@ -53,7 +54,7 @@ impl Detected {
         };
         let is_it = |&home_type: &HomeType| super::of(home_type).magic() == Some(magic);
         let home_type = HomeType::ALL.iter().copied().find(is_it).unwrap_or(HomeType::Posix);
-        Detected { home_type, pace }
+        Detected { home_type, pace, is_fuse: magic == super::posix::FUSE }
     }
 
     /// Whether it is known to be on this host's own disks, or in its memory.

@@ -36,6 +36,12 @@ pub trait FileSystem: Sync {
         create(OFlags::empty())
     }
 
+    /// Makes a new, empty file without opening it, where the descriptor that creates a file would do
+    /// harm. After `false`, for whatever reason, the caller creates it in the usual way.
+    fn create_unopened(&self, _path: &Path, _mode: u32) -> bool {
+        false
+    }
+
     /// How `file` is spread over the servers, if the file system tells.
     fn layout(&self, _file: &File, _metadata: &Metadata) -> Option<HomeLayout> {
         None
@@ -132,6 +138,11 @@ pub fn of(home_type: HomeType) -> &'static dyn FileSystem {
 
 /// Whether the server has the open `file` under the name `path`.
 pub(super) fn is_name_of(path: &Path, file: &File) -> bool {
-    let inodes = look_up(path).and_then(|it| Ok((it.ino(), file.metadata()?.ino())));
+    is_same_inode(look_up(path), file)
+}
+
+/// Whether a look-up has `found` the open `file`.
+pub(super) fn is_same_inode(found: std::io::Result<Metadata>, file: &File) -> bool {
+    let inodes = found.and_then(|it| Ok((it.ino(), file.metadata()?.ino())));
     inodes.is_ok_and(|(named, own)| named == own)
 }

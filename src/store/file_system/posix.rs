@@ -2,13 +2,16 @@
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
+use std::path::Path;
 
-use super::FileSystem;
+use rustix::fs::{CWD, FileType, Mode, mknodat};
+
+use super::{Detected, FileSystem};
 use crate::extent::Extent;
 use crate::store::descriptor;
 use crate::store::lock::{self, Kind};
 
-const FUSE: u32 = 0x6573_5546;
+pub(super) const FUSE: u32 = 0x6573_5546;
 const CEPH: u32 = 0x00c3_6400;
 
 pub struct Posix;
@@ -25,6 +28,13 @@ fn is_locked_by_daemon(file: &File) -> bool {
 impl FileSystem for Posix {
     fn magic(&self) -> Option<u32> {
         None
+    }
+
+    /// While the descriptor that created a file is open, GlusterFS sends that host's other opens
+    /// through the page cache, even on a mount that forbids it. They can then miss other hosts' writes.
+    fn create_unopened(&self, path: &Path, mode: u32) -> bool {
+        Detected::in_directory(path.parent().unwrap_or(path)).is_fuse
+            && mknodat(CWD, path, FileType::RegularFile, Mode::from_raw_mode(mode), 0).is_ok()
     }
 
     fn has_global_locks(&self, file: &File) -> bool {

@@ -176,11 +176,23 @@ impl JobMarker {
     pub fn create(path: &Path, header: &Header) -> Result<()> {
         assert_eq!(header.version, JOB_VERSION);
         // Readable by all, so that another user gets an error and not old bytes.
-        let file = match area::private_file().create_new(true).mode(0o644).open(path) {
+        const MODE: u32 = 0o644;
+        let is_made = file_system::holding(path).create_unopened(path, MODE);
+        let open = |create| area::private_file().create_new(create).mode(MODE).open(path);
+        let opened = open(!is_made).or_else(|error| match error.kind() {
+            // Another open has taken it for unfinished.
+            ErrorKind::NotFound if is_made => open(true),
+            _ => Err(error),
+        });
+        let file = match opened {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(()),
             created => LockFile::new(created.context("create", path)?),
         };
         let _turn = lock::hold(&file, Sign::Turn.byte(), Kind::Exclusive).context("lock", path);
+        // That open may also have put its own marker there.
+        if file.metadata().context("examine", path)?.len() > 0 {
+            return Ok(());
+        }
         let written = _turn
             .as_ref()
             .map_err(Error::clone)

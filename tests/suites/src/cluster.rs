@@ -42,6 +42,11 @@ impl Cluster {
         Self::start_with(hosts, flash, &["--client-caches"])
     }
 
+    /// The same, with closes so slow that a host's other opens overlap them.
+    pub fn with_slow_close(hosts: usize, flash: Flash) -> Option<Self> {
+        Self::start_with(hosts, flash, &["--slow-close"])
+    }
+
     fn start_with(hosts: usize, flash: Flash, options: &[&str]) -> Option<Self> {
         let scratch = Scratch::default();
         let [home, log] = ["home", "cluster.log"].map(|name| scratch.path(name));

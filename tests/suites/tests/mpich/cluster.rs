@@ -18,9 +18,8 @@ fn assert_recognised(cluster: &Cluster, hosts: usize, flash: Flash) {
     }
 }
 
-/// Some hosts get two ranks and some one.
-fn model<'a>(cluster: &'a Cluster, hosts: usize, driver: &str, seed: usize, steps: u32) -> Job<'a> {
-    let job = cluster.job(&Program::c("model"), hosts + 1).args(["--steps", &steps.to_string()]);
+fn model<'a>(cluster: &'a Cluster, ranks: usize, driver: &str, seed: usize, steps: u32) -> Job<'a> {
+    let job = cluster.job(&Program::c("model"), ranks).args(["--steps", &steps.to_string()]);
     // A step can be thousands of small requests, and each is a round trip to GlusterFS.
     let job = job.time_limit(Duration::from_secs(5) * steps);
     model::with_arguments(job, driver, &cluster.path("data"), seed)
@@ -29,7 +28,8 @@ fn model<'a>(cluster: &'a Cluster, hosts: usize, driver: &str, seed: usize, step
 fn check_model(hosts: usize, flash: Flash, steps: u32, configure: fn(Job) -> Job) {
     let Some(cluster) = Cluster::start(hosts, flash) else { return };
     let seed = 900 + 10 * hosts + flash as usize;
-    configure(model(&cluster, hosts, &driver(), seed, steps)).run().assert_no_errors();
+    // Some hosts get two ranks and some one.
+    configure(model(&cluster, hosts + 1, &driver(), seed, steps)).run().assert_no_errors();
     assert_recognised(&cluster, hosts, flash);
 }
 
@@ -100,11 +100,18 @@ on_clusters! {
     four_hosts_local_flash: 4, Local;
 }
 
-/// A test of the cluster: its mounts are coherent enough for ROMIO's own driver.
+/// A test of the cluster: its mounts are coherent enough for ROMIO's own driver. client.vol says
+/// why each host has only one rank.
 #[test]
 fn ufs_matches_the_model() {
-    let Some(cluster) = Cluster::start(2, Flash::Shared) else { return };
-    model(&cluster, 2, "ufs", 920, SHORT).run().assert_no_errors();
+    let Some(cluster) = Cluster::with_slow_close(3, Flash::Shared) else { return };
+    model(&cluster, 3, "ufs", 920, SHORT).run().assert_no_errors();
+}
+
+#[test]
+fn a_slow_close_of_the_new_file_hides_no_write_from_a_host_with_two_ranks() {
+    let Some(cluster) = Cluster::with_slow_close(2, Flash::Shared) else { return };
+    immediate(model(&cluster, 3, "slacache", 920, SHORT)).run().assert_no_errors();
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::{fs, thread};
 
-use slacache_suites::{Cluster, Flash, Job, Program, Scratch, run};
+use slacache_suites::{Cluster, Flash, Job, Program, Scratch};
 
 use crate::setup::{Setup, under_each_setup};
 
@@ -56,11 +56,10 @@ under_each_setup! {
     threads_may_share_an_open_and_have_their_own: |setup| check(setup, "threads", &[]);
 }
 
+/// The slow close has a host's ranks open the new file while one of them is still creating it.
 pub fn on_two_hosts(check: impl Fn(&Cluster)) {
     for flash in [Flash::Shared, Flash::Local] {
-        let Some(cluster) = Cluster::start(2, flash) else { return };
-        // Opens that race to create it would meet GlusterFS's page cache; see client.vol.
-        run(cluster.command(0, "touch").arg(cluster.path("data"))).assert_success();
+        let Some(cluster) = Cluster::with_slow_close(2, flash) else { return };
         check(&cluster);
         assert_pieces(&cluster.copy_out(1, "data"));
     }

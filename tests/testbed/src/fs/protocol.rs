@@ -14,7 +14,7 @@ use fuser::{
     KernelConfig, LockOwner, OpenFlags, Owner, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
     ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, Request, TimeOrNow, WriteFlags,
 };
-use rustix::fs::{AtFlags, FallocateFlags, OFlags, RenameFlags};
+use rustix::fs::{AtFlags, FallocateFlags, FileType, OFlags, RenameFlags};
 
 use super::{
     Result, Store,
@@ -104,6 +104,25 @@ impl Filesystem for Protocol {
         let link = &or_fail!(reply, store.nodes.get(node)).anchor;
         let target = or_fail!(reply, rustix::fs::readlinkat(link, "", []));
         reply.data(target.as_bytes());
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        _: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        if FileType::from_raw_mode(mode) != FileType::RegularFile {
+            return reply.error(fuser::Errno::EPERM);
+        }
+        let make = |path: &Path| fs::File::create_new(path);
+        let made = self.store().make(Name(parent, name), owner, Some(mode), make);
+        entry(reply, made.map(|(attributes, _)| attributes));
     }
 
     fn mkdir(
