@@ -36,6 +36,7 @@ mod helper;
 pub mod limits;
 mod load;
 pub mod logging;
+pub mod mounts;
 pub mod request;
 pub mod settings;
 mod signals;

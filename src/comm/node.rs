@@ -29,12 +29,16 @@ impl Host {
         rustix::system::uname().nodename().to_string_lossy().into_owned()
     }
 
+    /// The kernel's boot id, if it tells.
+    pub fn boot() -> Option<&'static str> {
+        static BOOT: OnceLock<Option<String>> = OnceLock::new();
+        let read = || std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok();
+        BOOT.get_or_init(read).as_deref().map(str::trim)
+    }
+
     /// Containers with their own name or their own `/dev/shm` count as hosts of their own.
     pub fn current() -> Host {
-        static BOOT: OnceLock<String> = OnceLock::new();
-        let boot = BOOT.get_or_init(|| {
-            std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default()
-        });
+        let boot = Host::boot().unwrap_or_default();
         let memory = std::fs::metadata("/dev/shm").map_or(0, |metadata| metadata.dev());
         let machine = xxh3_64(format!("{} {boot}", Host::name()).as_bytes());
         Host(machine ^ xxh3_64(&memory.to_ne_bytes()) & !Host::MACHINE)

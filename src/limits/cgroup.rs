@@ -7,6 +7,7 @@ use std::sync::{LazyLock, Mutex, PoisonError};
 use std::time::Duration;
 
 use crate::clock::Moment;
+use crate::mounts::{self, Mount};
 
 /// Reading the files takes longer than the rest of an open, so a series of opens shares a reading.
 const FRESH: Duration = Duration::from_secs(1);
@@ -46,22 +47,17 @@ pub struct MemoryLimit {
 }
 
 /// The mounts that may have the `controller`: the cgroup that each shows, and where.
-fn mounts(controller: &str, mountinfo: &str) -> impl Iterator<Item = (PathBuf, PathBuf)> {
-    mountinfo.lines().filter_map(move |line| {
-        let (mount, file_system) = line.split_once(" - ")?;
-        let has_it = match file_system.split(' ').collect::<Vec<_>>()[..] {
-            ["cgroup", _, options] => options.split(',').any(|option| option == controller),
-            [kind, ..] => kind == "cgroup2",
-            [] => false,
-        };
-        let mut paths = mount.split(' ').skip(3).map(|path| path.replace("\\040", " ").into());
-        has_it.then(|| paths.next().zip(paths.next()))?
-    })
+fn hierarchies(controller: &str, mounts: Vec<Mount>) -> impl Iterator<Item = (PathBuf, PathBuf)> {
+    let has_it = move |mount: &Mount| match &*mount.kind {
+        "cgroup" => mount.options.iter().any(|option| option == controller),
+        kind => kind == "cgroup2",
+    };
+    mounts.into_iter().filter(has_it).map(|mount| (mount.root, mount.place))
 }
 
 /// Where the files of the process's cgroups and their ancestors may be. `memberships` is the text
 /// of `/proc/self/cgroup`. The controller is in one hierarchy only, so the other has no such files.
-fn directories(controller: &str, memberships: &str, mountinfo: &str) -> BTreeSet<PathBuf> {
+fn directories(controller: &str, memberships: &str, mounts: Vec<Mount>) -> BTreeSet<PathBuf> {
     let cgroups = memberships.lines().filter_map(|line| {
         let (controllers, path) = line.split_once(':')?.1.split_once(':')?;
         controllers
@@ -71,7 +67,7 @@ fn directories(controller: &str, memberships: &str, mountinfo: &str) -> BTreeSet
     });
     let usual = [USUAL_PLACE.into(), Path::new(USUAL_PLACE).join(controller)];
     let mut found = BTreeSet::from(usual.clone());
-    for (root, place) in mounts(controller, mountinfo).chain(usual.map(|it| ("/".into(), it))) {
+    for (root, place) in hierarchies(controller, mounts).chain(usual.map(|it| ("/".into(), it))) {
         let below = cgroups.clone().filter_map(|cgroup| cgroup.strip_prefix(&root).ok());
         // A cgroup outside the process's namespace is shown with dots, and cannot be reached.
         let below = below.filter(|path| path.components().all(|it| it != Component::ParentDir));
@@ -81,9 +77,8 @@ fn directories(controller: &str, memberships: &str, mountinfo: &str) -> BTreeSet
 }
 
 fn own_directories(controller: &str) -> BTreeSet<PathBuf> {
-    // Another mount's name need not be UTF-8.
-    let text = |path| String::from_utf8_lossy(&fs::read(path).unwrap_or_default()).into_owned();
-    directories(controller, &text("/proc/self/cgroup"), &text("/proc/self/mountinfo"))
+    let memberships = fs::read("/proc/self/cgroup").unwrap_or_default();
+    directories(controller, &String::from_utf8_lossy(&memberships), mounts::all())
 }
 
 /// The lists of cores that the process's cpuset and its ancestors allow.
@@ -137,8 +132,8 @@ mod tests {
             fs::write(path, format!("{text}\n")).unwrap();
         }
         let mountinfo = format!("40 36 0:36 {root} {} rw - {kind}\n", place.path().display());
-        let found =
-            directories("memory", "5:cpu:/other\n4:memory:/job/step\n0::/job/step\n", &mountinfo);
+        let memberships = "5:cpu:/other\n4:memory:/job/step\n0::/job/step\n";
+        let found = directories("memory", memberships, mounts::parse(&mountinfo));
         lowest(found.iter().filter(|it| it.starts_with(&place))).map(|it| (it.limit, it.free))
     }
 

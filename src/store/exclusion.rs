@@ -18,7 +18,7 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError, RwLock};
 use std::time::{Duration, Instant};
 
 use super::descriptor;
-use super::lock::{self, Kind, LockFile};
+use super::lock::{self, Kind, LockFile, Pauses};
 use crate::extent::Extent;
 use crate::signals;
 
@@ -26,8 +26,6 @@ use crate::signals;
 const CELL: u64 = 1 << 20;
 /// The rest of a larger file counts as the last cell.
 const CELLS: u64 = 1 << 38;
-/// The pause between two tries at a lock doubles from the first of these to the second.
-const PAUSES: (Duration, Duration) = (Duration::from_micros(100), Duration::from_millis(5));
 /// Few batches take this long. The lock may be one that a file server has failed to release.
 const LONGEST_WAIT: Duration = Duration::from_secs(5);
 
@@ -139,8 +137,8 @@ impl Exclusion {
     pub fn exclusive<T>(&self, file: &File, extent: Extent, work: impl FnOnce() -> T) -> Option<T> {
         let reopen = || File::options().read(true).write(true).open(descriptor::alias(file));
         let second = self.second.get_or_init(|| reopen().ok().map(LockFile::new)).as_ref()?;
-        let (_turn, bytes, mut pause) = (self.turn(), brief_bytes(&cells(extent)), PAUSES.0);
-        let start = Instant::now();
+        let (_turn, bytes) = (self.turn(), brief_bytes(&cells(extent)));
+        let (start, mut pauses) = (Instant::now(), Pauses::default());
         while !lock::try_set(second, bytes, Kind::Exclusive).ok()? {
             let holder = lock::holder(second, bytes).ok()?;
             // One that starts before the cells is a program's lock on the whole file.
@@ -148,8 +146,7 @@ impl Exclusion {
             if !holder.is_none_or(is_brief) || start.elapsed() > LONGEST_WAIT {
                 return None;
             }
-            std::thread::sleep(pause);
-            pause = (2 * pause).min(PAUSES.1);
+            pauses.sleep();
         }
         let outcome = work();
         let _ = lock::set(second, bytes, Kind::Released);

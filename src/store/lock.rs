@@ -7,6 +7,7 @@ use std::ops::Deref;
 use std::os::fd::AsRawFd;
 use std::sync::Once;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
 use crate::extent::Extent;
 
@@ -47,6 +48,22 @@ pub fn try_set(file: &File, extent: Extent, kind: Kind) -> Result<bool> {
             Ok(false)
         }
         outcome => outcome.map(|_| true),
+    }
+}
+
+/// The pauses between tries at a lock. Each is twice the last, up to a limit.
+pub struct Pauses(Duration);
+
+impl Default for Pauses {
+    fn default() -> Pauses {
+        Pauses(Duration::from_micros(100))
+    }
+}
+
+impl Pauses {
+    pub fn sleep(&mut self) {
+        std::thread::sleep(self.0);
+        self.0 = (2 * self.0).min(Duration::from_millis(5));
     }
 }
 

@@ -44,9 +44,8 @@ impl LockScope {
             found.is_local() || file_system::of(found.home_type).has_global_locks(file)
         });
         *last = Some((device, global));
-        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id");
-        let boot = boot.unwrap_or_else(|_| Host::name());
-        LockScope { host: Host::name(), mount: format!("{} {device}", boot.trim()), global }
+        let host = Host::name();
+        LockScope { mount: format!("{} {device}", Host::boot().unwrap_or(&host)), host, global }
     }
 
     pub fn is_global(&self) -> bool {

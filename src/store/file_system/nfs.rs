@@ -11,22 +11,18 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::path::Path;
 use std::sync::{Mutex, PoisonError};
-use std::time::Duration;
 
 use rustix::fs::{AtFlags, CWD, StatxFlags, linkat, statx};
 
 use super::{FileSystem, mount};
 use crate::extent::Extent;
 use crate::signals;
-use crate::store::lock::{self, Kind};
+use crate::store::lock::{self, Kind, Pauses};
 
 /// One byte for each page of the file. The rest of a larger file counts as the last page.
 const PAGE_LOCKS: Extent = Extent::new(Extent::USABLE + (1 << 39), 1 << 38);
 /// Locked for the sake of the side effects alone.
 const ANY_LOCK: Extent = Extent::new(PAGE_LOCKS.offset + PAGE_LOCKS.len, 1);
-/// The pause between two tries at a lock doubles from the first of these to the second. A client
-/// that is left to wait by itself may ask again only after seconds.
-const PAUSES: (Duration, Duration) = (Duration::from_micros(100), Duration::from_millis(5));
 
 /// Threads that share a descriptor share its locks, so they take turns. Descriptors share these.
 static TURNS: [Mutex<()>; 64] = [const { Mutex::new(()) }; _];
@@ -54,15 +50,15 @@ fn fetch_attributes(file: &File) {
     let _ = (0..TRIES).any(is_kept);
 }
 
-/// Returns whether the file system has granted it.
+/// Returns whether the file system has granted it. A client that is left to wait by itself may ask
+/// again only after seconds.
 fn lock_pages(file: &File, locks: Extent) -> bool {
-    let mut pause = PAUSES.0;
+    let mut pauses = Pauses::default();
     loop {
         match lock::try_set(file, locks, Kind::Exclusive) {
-            Ok(false) => std::thread::sleep(pause),
+            Ok(false) => pauses.sleep(),
             outcome => return outcome.is_ok(),
         }
-        pause = (2 * pause).min(PAUSES.1);
     }
 }
 

@@ -5,6 +5,7 @@ use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use rustix::fs::{Mode, OFlags};
+use slacache::mounts::{self, Mount};
 
 use super::findings::Findings;
 
@@ -13,14 +14,9 @@ use super::findings::Findings;
 const SHOWN_VALUES: &str = "vers minorversion proto rsize wsize nconnect acregmin acregmax \
     acdirmin acdirmax actimeo lookupcache local_lock cache data max_read size sunit swidth stripe";
 
-/// `table` is `/proc/self/mountinfo`, whose fields proc(5) lists.
-fn type_and_options(table: &str, mount_id: &str) -> Option<String> {
-    let line = table.lines().find(|line| line.split(' ').next() == Some(mount_id))?;
-    let (of_mount, of_file_system) = line.split_once(" - ")?;
-    let mut of_file_system = of_file_system.split(' ');
-    let kind = of_file_system.next()?;
+fn type_and_options(mount: &Mount) -> String {
     let mut options = Vec::new();
-    for option in [of_mount.split(' ').nth(5)?, of_file_system.nth(1)?].join(",").split(',') {
+    for option in mount.mount_options.iter().chain(&mount.options) {
         let shown = match option.split_once('=') {
             Some((name, _)) if !SHOWN_VALUES.split(' ').any(|it| it == name) => {
                 format!("{name}=...")
@@ -31,7 +27,7 @@ fn type_and_options(table: &str, mount_id: &str) -> Option<String> {
             options.push(shown);
         }
     }
-    Some(format!("{kind}, with {}", options.join(",")))
+    format!("{}, with {}", mount.kind, options.join(","))
 }
 
 fn mount_of(directory: &Path) -> Option<String> {
@@ -39,7 +35,7 @@ fn mount_of(directory: &Path) -> Option<String> {
     let opened = rustix::fs::open(directory, flags, Mode::empty()).ok()?;
     let facts = fs::read_to_string(format!("/proc/self/fdinfo/{}", opened.as_raw_fd())).ok()?;
     let mount_id = facts.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim();
-    type_and_options(&String::from_utf8_lossy(&fs::read("/proc/self/mountinfo").ok()?), mount_id)
+    mounts::all().iter().find(|mount| mount.id == mount_id).map(type_and_options)
 }
 
 /// Says nothing of a directory that is missing, which other checks report.
@@ -55,11 +51,9 @@ mod tests {
 
     #[test]
     fn options_are_shown_without_users_addresses_or_passwords() {
-        let table = "4 1 8:1 / / rw - ext4 /dev/sda1 rw\n\
-            41 4 0:50 / /my\\040data rw,noatime shared:9 - nfs4 server:/x \
+        let table = "41 4 0:50 / /my\\040data rw,noatime shared:9 - nfs4 server:/x \
             rw,vers=4.2,hard,local_lock=none,addr=10.0.0.1,password=1234\n";
         let expected = "nfs4, with rw,noatime,vers=4.2,hard,local_lock=none,addr=...,password=...";
-        assert_eq!(type_and_options(table, "41").as_deref(), Some(expected));
-        assert_eq!(type_and_options(table, "1"), None);
+        assert_eq!(type_and_options(&mounts::parse(table)[0]), expected);
     }
 }
