@@ -29,6 +29,12 @@ fn stripe_info(file: &File) -> Option<StripeInfo> {
 
 pub struct Beegfs;
 
+/// For a host whose BeeGFS mounts have these `configs`.
+fn are_locks_global(configs: impl Iterator<Item = String>) -> bool {
+    let is_on = |config: String| config.lines().any(|line| line == "tuneUseGlobalFileLocks = 1");
+    configs.map(is_on).reduce(|all, one| all && one).unwrap_or(false)
+}
+
 impl FileSystem for Beegfs {
     fn magic(&self) -> Option<u32> {
         Some(0x1983_0326)
@@ -39,9 +45,7 @@ impl FileSystem for Beegfs {
         let mounts = std::fs::read_dir("/proc/fs/beegfs").into_iter().flatten().flatten();
         let configs =
             mounts.filter_map(|it| std::fs::read_to_string(it.path().join("config")).ok());
-        let is_on =
-            |config: String| config.lines().any(|line| line == "tuneUseGlobalFileLocks = 1");
-        configs.map(is_on).reduce(|all, one| all && one).unwrap_or(false)
+        are_locks_global(configs)
     }
 
     /// `st_blksize` is only a setting of the client, but its default is the default chunk size.
@@ -49,5 +53,21 @@ impl FileSystem for Beegfs {
         stripe_info(file)
             .and_then(|info| HomeLayout::uniform(info.chunk_size.into(), info.targets.into()))
             .or_else(|| HomeLayout::uniform(metadata.blksize(), 0))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn locks_are_global_only_if_every_mount_of_the_host_says_so() {
+        let with = |values: &[u8]| {
+            let config =
+                |it| format!("tuneUseGlobalAppendLocks = 1\ntuneUseGlobalFileLocks = {it}\n");
+            are_locks_global(values.iter().map(config))
+        };
+        assert!(with(&[1]) && with(&[1, 1]));
+        assert!(!with(&[]) && !with(&[0]) && !with(&[1, 0]));
     }
 }

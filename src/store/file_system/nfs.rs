@@ -62,15 +62,18 @@ fn lock_pages(file: &File, locks: Extent) -> bool {
     }
 }
 
+/// For a mount with these `options`. `local_lock=flock` leaves `fcntl` locks with the server.
+fn are_locks_global(options: &[String]) -> bool {
+    !options.iter().any(|it| ["nolock", "local_lock=all", "local_lock=posix"].contains(&&**it))
+}
+
 impl FileSystem for Nfs {
     fn magic(&self) -> Option<u32> {
         Some(0x6969)
     }
 
     fn has_global_locks(&self, file: &File) -> bool {
-        let is_local =
-            |it: &String| ["nolock", "local_lock=all", "local_lock=posix"].contains(&&**it);
-        mount::options(file).is_some_and(|options| !options.iter().any(is_local))
+        mount::options(file).is_some_and(|options| are_locks_global(&options))
     }
 
     fn is_coherent(&self) -> bool {
@@ -135,6 +138,13 @@ mod tests {
         let mut runs = runs.iter().map(|&(offset, len)| Extent::new(offset, len));
         let locks = partial_page_locks(&mut runs, 4096)?;
         Some(locks.offset - PAGE_LOCKS.offset..locks.end() - PAGE_LOCKS.offset)
+    }
+
+    #[test]
+    fn locks_are_global_unless_an_option_keeps_fcntl_locks_on_the_host() {
+        let with = |option: &str| are_locks_global(&["rw".into(), option.into()]);
+        assert_eq!(["vers=3", "local_lock=none", "local_lock=flock"].map(with), [true; 3]);
+        assert_eq!(["nolock", "local_lock=all", "local_lock=posix"].map(with), [false; 3]);
     }
 
     #[test]
