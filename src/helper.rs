@@ -15,7 +15,7 @@ use std::time::Duration;
 use crossbeam::channel::{Receiver, Sender, TrySendError, bounded};
 
 use crate::limits::{address_space, cores};
-use crate::signals;
+use crate::{allocator, signals};
 
 /// Starting a thread takes a ten-thousandth of this.
 const LINGER: Duration = Duration::from_secs(1);
@@ -55,6 +55,7 @@ fn builder() -> Builder {
 }
 
 fn run(first: Work) {
+    allocator::join_helpers();
     let _binding = cores::bind_helper();
     IS_HELPER.set(true);
     first();
@@ -89,6 +90,7 @@ pub fn uninterrupted<T: Send>(task: impl FnOnce() -> T + Send) -> T {
     thread::scope(|scope| {
         let inherited = signals::defer();
         let bound = move || {
+            allocator::join_helpers();
             let _binding = cores::bind_helper();
             run()
         };

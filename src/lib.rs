@@ -27,6 +27,7 @@ pub mod stage;
 pub mod store;
 pub mod twophase;
 
+pub mod allocator;
 pub mod backlog;
 mod bitmap;
 pub mod clock;

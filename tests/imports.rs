@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 /// From the top down. The design page describes the same order.
 const LIBRARY: &str = "ffi mpi plan file service pattern cache twophase cluster stage route store \
     comm shm stats settings request helper span backlog bitmap load limits mounts clock logging \
-    signals text units extent error";
+    allocator signals text units extent error";
 const STORE: &str = "flash placed";
 
 fn sources(path: &Path) -> Vec<PathBuf> {

@@ -2,10 +2,12 @@
  *   abort, fatal        the last rank calls MPI_Abort, or meets a fatal error
  *   abort-beside        the same, while the pieces are in an open that it has no part in
  *   signal-writing N    a handler calls exit() N microseconds into endless writes and reads
+ *   signal-allocating N the same while the C library's heap is locked
  *   signal-waiting N    the same in a receive, right after a collective write
  *   signal-closing N    the same during a close; one rank only */
 #include "support.h"
 
+#include <malloc.h>
 #include <signal.h>
 #include <time.h>
 #include <unistd.h>
@@ -44,6 +46,19 @@ static _Noreturn void work_beyond_the_pieces(MPI_File file)
         MUST(MPI_File_write_at(file, 0, bytes, sizeof bytes, MPI_BYTE, MPI_STATUS_IGNORE));
         MUST(MPI_File_read_at(file, 0, bytes, sizeof bytes, MPI_BYTE, MPI_STATUS_IGNORE));
     }
+}
+
+/* mallinfo2 holds the heap's lock while it counts the free chunks, so it gets many to count. */
+static _Noreturn void keep_the_heap_locked(long microseconds)
+{
+    static void *chunks[20000];
+    for (size_t i = 0; i < sizeof chunks / sizeof *chunks; i++)
+        chunks[i] = allocate(200);
+    for (size_t i = 0; i < sizeof chunks / sizeof *chunks; i += 2)
+        free(chunks[i]);
+    signal_after(microseconds);
+    for (;;)
+        CHECK(mallinfo2().arena > 0);
 }
 
 static void write_collectively(MPI_File file)
@@ -88,6 +103,8 @@ int main(int argc, char **argv)
     if (IS("signal-writing")) {
         signal_after(atol(argv[3]));
         work_beyond_the_pieces(file);
+    } else if (IS("signal-allocating")) {
+        keep_the_heap_locked(atol(argv[3]));
     } else if (IS("signal-closing")) {
         /* One byte in each block, so that the close has many calls to make. */
         for (int offset = END; offset < BULK; offset += 8192)

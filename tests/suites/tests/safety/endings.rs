@@ -91,3 +91,15 @@ fn exit_from_a_signal_handler_keeps_the_writes_that_other_hosts_hold() {
         }
     });
 }
+
+#[test]
+fn exit_from_a_handler_that_has_interrupted_malloc_keeps_the_writes() {
+    std::thread::scope(|scope| {
+        for hosts in [1, 2, 3, 3].into_iter().filter(|&it| it == 1 || can_pretend_hosts()) {
+            scope.spawn(move || {
+                let outcome = end(3, &["signal-allocating", "2000"], |job| job.hosts(hosts));
+                assert!(!outcome.stdout.contains("Alarm clock"), "{outcome}");
+            });
+        }
+    });
+}
