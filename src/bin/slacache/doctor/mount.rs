@@ -14,7 +14,8 @@ use super::findings::Findings;
 const SHOWN_VALUES: &str = "vers minorversion proto rsize wsize nconnect acregmin acregmax \
     acdirmin acdirmax actimeo lookupcache local_lock cache data max_read size sunit swidth stripe";
 
-fn type_and_options(mount: &Mount) -> String {
+fn type_and_options(mounts: &[Mount], mount_id: &str) -> Option<String> {
+    let mount = mounts.iter().find(|mount| mount.id == mount_id)?;
     let mut options = Vec::new();
     for option in mount.mount_options.iter().chain(&mount.options) {
         let shown = match option.split_once('=') {
@@ -27,7 +28,7 @@ fn type_and_options(mount: &Mount) -> String {
             options.push(shown);
         }
     }
-    format!("{}, with {}", mount.kind, options.join(","))
+    Some(format!("{}, with {}", mount.kind, options.join(",")))
 }
 
 fn mount_of(directory: &Path) -> Option<String> {
@@ -35,7 +36,7 @@ fn mount_of(directory: &Path) -> Option<String> {
     let opened = rustix::fs::open(directory, flags, Mode::empty()).ok()?;
     let facts = fs::read_to_string(format!("/proc/self/fdinfo/{}", opened.as_raw_fd())).ok()?;
     let mount_id = facts.lines().find_map(|line| line.strip_prefix("mnt_id:"))?.trim();
-    mounts::all().iter().find(|mount| mount.id == mount_id).map(type_and_options)
+    type_and_options(&mounts::all(), mount_id)
 }
 
 /// Says nothing of a directory that is missing, which other checks report.
@@ -51,9 +52,11 @@ mod tests {
 
     #[test]
     fn options_are_shown_without_users_addresses_or_passwords() {
-        let table = "41 4 0:50 / /my\\040data rw,noatime shared:9 - nfs4 server:/x \
+        let table = "4 1 8:1 / / rw - ext4 /dev/sda1 rw\n\
+            41 4 0:50 / /my\\040data rw,noatime shared:9 - nfs4 server:/x \
             rw,vers=4.2,hard,local_lock=none,addr=10.0.0.1,password=1234\n";
         let expected = "nfs4, with rw,noatime,vers=4.2,hard,local_lock=none,addr=...,password=...";
-        assert_eq!(type_and_options(&mounts::parse(table)[0]), expected);
+        assert_eq!(type_and_options(&mounts::parse(table), "41").as_deref(), Some(expected));
+        assert_eq!(type_and_options(&mounts::parse(table), "1"), None);
     }
 }
