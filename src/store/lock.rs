@@ -38,7 +38,20 @@ fn control(file: &File, command: i32, extent: Extent, kind: Kind) -> Result<libc
 
 /// Waits for the lock.
 pub fn set(file: &File, extent: Extent, kind: Kind) -> Result<()> {
-    control(file, libc::F_OFD_SETLKW, extent, kind).map(drop)
+    match kind {
+        // Once it has had to wait, GlusterFS withholds it for as long as another shared one overlaps it.
+        Kind::Shared => set_by_trying(file, extent, kind),
+        _ => control(file, libc::F_OFD_SETLKW, extent, kind).map(drop),
+    }
+}
+
+/// Waits for the lock here, and not in the file system's queue.
+pub fn set_by_trying(file: &File, extent: Extent, kind: Kind) -> Result<()> {
+    let mut pauses = Pauses::default();
+    while !try_set(file, extent, kind)? {
+        pauses.sleep();
+    }
+    Ok(())
 }
 
 /// Returns whether the lock was free.

@@ -17,7 +17,7 @@ use rustix::fs::{AtFlags, CWD, StatxFlags, linkat, statx};
 use super::{FileSystem, mount};
 use crate::extent::Extent;
 use crate::signals;
-use crate::store::lock::{self, Kind, Pauses};
+use crate::store::lock::{self, Kind};
 
 /// One byte for each page of the file. The rest of a larger file counts as the last page.
 const PAGE_LOCKS: Extent = Extent::new(Extent::USABLE + (1 << 39), 1 << 38);
@@ -48,18 +48,6 @@ fn fetch_attributes(file: &File) {
     // FUSE keeps the first of two answers that overlap in time, and reads end at the size that it kept.
     let is_kept = |_| size(AtFlags::STATX_FORCE_SYNC) == size(AtFlags::STATX_DONT_SYNC);
     let _ = (0..TRIES).any(is_kept);
-}
-
-/// Returns whether the file system has granted it. A client that is left to wait by itself may ask
-/// again only after seconds.
-fn lock_pages(file: &File, locks: Extent) -> bool {
-    let mut pauses = Pauses::default();
-    loop {
-        match lock::try_set(file, locks, Kind::Exclusive) {
-            Ok(false) => pauses.sleep(),
-            outcome => return outcome.is_ok(),
-        }
-    }
 }
 
 /// For a mount with these `options`. `local_lock=flock` leaves `fcntl` locks with the server.
@@ -105,7 +93,8 @@ impl FileSystem for Nfs {
             let (signals, turn) =
                 (signals::defer(), &TURNS[file.as_raw_fd() as usize % TURNS.len()]);
             let turn = turn.lock().unwrap_or_else(PoisonError::into_inner);
-            if !lock_pages(file, pages) {
+            // A client that is left to wait by itself may ask again only after seconds.
+            if lock::set_by_trying(file, pages, Kind::Exclusive).is_err() {
                 fetch_attributes(file);
             }
             (turn, signals)

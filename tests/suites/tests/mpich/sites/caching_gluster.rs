@@ -45,6 +45,12 @@ fn ranks_that_share_blocks_lose_no_write() {
     check_concurrent(0..8);
 }
 
+/// In this seed, one rank often waits for a shared lock that overlaps another's lease.
+#[test]
+fn shared_lock_that_had_to_wait_is_granted_beside_other_shared_ones() {
+    check_concurrent(49..50);
+}
+
 #[test]
 #[ignore = "slow: make test-full"]
 fn long_runs_match_both_models() {
